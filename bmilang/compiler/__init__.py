@@ -1,0 +1,1 @@
+"""A model becomes a Program; each rewrite has accepts, apply and invert."""

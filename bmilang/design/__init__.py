@@ -1,0 +1,1 @@
+"""Control recipes written in the language."""

@@ -1,0 +1,1 @@
+"""Problem and Result: choose the method, run the starts, verify."""

@@ -1,0 +1,1 @@
+"""What users write: variables, expressions, constraints, systems and measures."""

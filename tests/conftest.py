@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+# Test processes run side by side, and threads only slow small matrices down.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def root():
+    """The checkout."""
+    return ROOT
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of benchmark data, which is not part of the project."""
+    folder = Path(os.environ.get("BMILANG_DATA", ROOT.parent / "shared"))
+    if not (folder / "compleib").is_dir():
+        pytest.skip(f"no benchmark data in {folder}; set BMILANG_DATA")
+    return folder
