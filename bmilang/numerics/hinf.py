@@ -1,0 +1,198 @@
+"""The H∞ norm: a sweep finds the peaks, and the Hamiltonian test shows that none is higher.
+
+Boyd and Balakrishnan, A regularity result for the singular values of a transfer matrix and a
+quadratically convergent algorithm for computing its L∞-norm. Bruinsma and Steinbuch, A fast
+algorithm to compute the H∞-norm of a transfer function matrix. Benner and Mitchell, Faster and
+more accurate computation of the H∞ norm via optimization.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bmilang.errors import InputError
+from bmilang.numerics.arrays import EPS, Array, Vector
+from bmilang.numerics.balancing import balance
+from bmilang.numerics.bilinear_map import angles, continuous_poles, to_continuous
+from bmilang.numerics.level_set import level_eigenvalues
+from bmilang.numerics.peak_search import PeakSearch, Sample, pole_grid
+from bmilang.numerics.response import WIDE_CHANNEL, accurate_gain, responses
+
+LEVEL_MARGIN = 1e-9  # the test shows that the norm is below the value times 1 + this
+SWEEP_ERROR = 1e-8  # a sweep that is further from the accurate gain at a peak is replaced
+
+
+@dataclass(frozen=True)
+class Norm:
+    """A peak gain, with the frequencies and gains of the local maxima, highest first."""
+
+    value: float
+    frequencies: Array
+    gains: Array
+
+    @classmethod
+    def of_peaks(cls, peaks: Iterable[Sample]) -> Norm:
+        frequencies, gains = np.array(sorted(peaks, key=lambda peak: -peak[1])).T
+        return cls(float(gains[0]), frequencies, gains) if gains[0] < np.inf else cls.infinite()
+
+    @classmethod
+    def infinite(cls) -> Norm:
+        return cls(np.inf, np.zeros(0), np.zeros(0))
+
+
+def peak_gain(
+    A: Array,
+    B: Array,
+    C: Array,
+    D: Array,
+    *,
+    discrete: bool = False,
+    band: tuple[float, float] | None = None,
+    hints: Iterable[float] = (),
+) -> Norm:
+    """Return the largest singular value of the response over all frequencies, or over `band`.
+
+    Frequencies are in [0, inf], or angles in [0, π] if `discrete`. `hints` are frequencies thought
+    to be near peaks. The value is `inf` unless A is stable and the data are finite.
+    """
+    A, B, C, D = (np.asarray(M, dtype=float) for M in (A, B, C, D))
+    low, high = _frequency_range(band, discrete)
+    if not all(np.isfinite(M).all() for M in (A, B, C, D)):
+        return Norm.infinite()
+    poles, vectors = np.zeros(0), np.zeros((0, 0))
+    if len(A):
+        A, B, C = balance(A, B, C)
+        poles, vectors = np.linalg.eig(A)
+    if not is_stable(poles, discrete):
+        return Norm.infinite()
+    if not (B.any() and C.any()):
+        return Norm.of_peaks([(low, float(np.linalg.norm(D, 2)) if D.size else 0.0)])
+
+    loop = _StableSystem(A, B, C, D, poles, discrete)
+    density, offsets = (5, (-1, 0, 1)) if loop.wide else (10, (-4, -1.2, -0.5, 0, 0.5, 1.2, 4))
+    frequencies = [*pole_grid(poles, discrete, density, offsets).tolist(), *map(float, hints)]
+    if band is not None:
+        # An end of a band is no stationary point, so a peak can hide right beside it.
+        width = min(high - low, max(low, frequencies[0]))
+        frequencies += [low + 1e-6 * width, high - 1e-6 * min(high - low, 1e300), (low + high) / 2]
+    for gains in loop.sweeps(vectors):
+        search = PeakSearch(gains, low, high, thrifty=loop.wide)
+        search.sample(frequencies)
+        peaks, trusted = _climb_levels(loop, search)
+        if trusted:
+            break
+        frequencies += [frequency for frequency, _ in peaks]
+    return Norm.of_peaks(peaks)
+
+
+def is_stable(poles: Array, discrete: bool) -> bool:
+    """A pole within rounding of the boundary counts as on it."""
+    sizes = np.abs(poles)
+    return bool(np.all(sizes < 1 - 4 * EPS if discrete else poles.real < -4 * EPS * sizes))
+
+
+def _frequency_range(band: tuple[float, float] | None, discrete: bool) -> tuple[float, float]:
+    end = np.pi if discrete else np.inf
+    if band is None:
+        return 0.0, end
+    low, high = float(band[0]), min(float(band[1]), end)
+    if not 0 <= low <= high:
+        raise InputError(f"a band needs 0 <= low <= high <= {end:.6g}, but it is {band}")
+    return low, high
+
+
+def _climb_levels(loop: _StableSystem, search: PeakSearch) -> tuple[list[Sample], bool]:
+    """Raise the level until nothing is above it; also say if the sweep was accurate enough."""
+    level = 0.0
+    for _ in range(30):
+        peaks, trusted = loop.correct(search.peaks())
+        value = max(gain for _, gain in peaks)
+        if not trusted or value <= level or value == np.inf:
+            break
+        level = value * (1 + LEVEL_MARGIN)
+        search.sample(loop.test_frequencies(level, search.low, search.high))
+    return peaks, trusted
+
+
+class _StableSystem:
+    """A balanced system, with an equivalent one whose channel is no larger than it must be."""
+
+    def __init__(self, A: Array, B: Array, C: Array, D: Array, poles: Array, discrete: bool):
+        self.exact = (A, B, C, D) if len(C) >= B.shape[1] else (A.T, C.T, B.T, D.T)
+        self.compact = (A, *_compress(B, C, D))
+        self.poles, self.discrete = poles, discrete
+        self.wide = min(self.compact[3].shape) >= WIDE_CHANNEL
+        self._accurate: dict[float, tuple[float, float]] = {}
+
+    def sweeps(self, vectors: Array) -> Iterator[Callable[[Vector], Vector]]:
+        """Yield ways to compute gains, each slower and more accurate than the one before."""
+        for response in responses(*self.compact, self.poles, vectors, self.discrete, tol=1e-5):
+            yield response.gains
+        yield lambda frequencies: np.array([self.accurate(f)[0] for f in frequencies.tolist()])
+
+    def accurate(self, frequency: float) -> tuple[float, float]:
+        if frequency not in self._accurate:
+            self._accurate[frequency] = accurate_gain(*self.exact, frequency, self.discrete)
+        return self._accurate[frequency]
+
+    def correct(self, peaks: list[Sample]) -> tuple[list[Sample], bool]:
+        """Recompute the leading gains accurately, and say whether the sweep had them right."""
+        corrected, trusted = list(peaks), True
+        for i, (frequency, estimate) in enumerate(peaks):
+            if estimate < (1 - 1e-4) * peaks[0][1]:
+                break
+            gain, terms = self.accurate(frequency)
+            corrected[i] = (frequency, gain)
+            # No sweep resolves a gain that is below the rounding of the data.
+            only_rounding = max(gain, estimate) < 1e3 * EPS * terms
+            if not (gain == estimate or abs(gain - estimate) <= SWEEP_ERROR * gain):
+                trusted = trusted and only_rounding
+            if only_rounding:
+                return [corrected[i]], trusted
+        return corrected, trusted
+
+    def test_frequencies(self, level: float, low: float, high: float) -> list[float]:
+        """Return frequencies, one in each interval where the gain exceeds `level`.
+
+        Rounding moves eigenvalues off the axis, so no tight test picks the imaginary ones: the
+        gain itself decides at every plausible crossing, and between each two.
+        """
+        if self.discrete:
+            system, poles = to_continuous(*self.compact), continuous_poles(self.poles)
+        else:
+            system, poles = self.compact, self.poles
+        values = level_eigenvalues(*system, level, poles)
+        slope = 1e-3 if self.wide else 1.0
+        crossings = values.imag[np.abs(values.real) < slope * values.imag]
+        if self.discrete:
+            crossings = angles(crossings)
+        inside = sorted(f for f in crossings.tolist() if low < f < high)
+        if not inside:
+            return []
+        ends = np.array([low, *inside, min(high, 4 * inside[-1])])
+        middles = (ends[:-1] + ends[1:]) / 2
+        far_apart = ends[1:] > 4 * ends[:-1]
+        return [*inside, *middles.tolist(), *np.sqrt(ends[:-1] * ends[1:])[far_apart].tolist()]
+
+
+def _compress(B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
+    """Remove outputs, and then inputs, that add nothing to the singular values."""
+    C, D = _compress_outputs(C, D)
+    B_transposed, D_transposed = _compress_outputs(B.T, D.T)
+    return B_transposed.T, C, D_transposed.T
+
+
+def _compress_outputs(C: Array, D: Array) -> tuple[Array, Array]:
+    n = C.shape[1]
+    if len(C) <= n:
+        return C, D
+    fed = D.any(axis=0)
+    if len(C) <= 1.25 * (n + fed.sum()):
+        return C, D
+    R = np.linalg.qr(np.hstack([C, D[:, fed]]), mode="r")
+    compressed = np.zeros((len(R), D.shape[1]))
+    compressed[:, fed] = R[:, n:]
+    return R[:, :n], compressed
