@@ -1,0 +1,156 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.io
+
+from bmilang.errors import InputError, ModelError
+from bmilang.io.penlab import read_penlab, write_penlab
+from bmilang.io.polynomial_data import ONE, PolynomialBlock, PolynomialData
+from bmilang.io.sdpa import parse_sdpa, read_sdpa, write_sdpa
+from bmilang.numerics.arrays import dense
+
+SDPA = """"A comment
+* and another
+ 2 = mDIM
+ 2 nBLOCK
+ (2, -2) = bLOCKsTRUCT
+{10, 2.0D+01}
+0 1 1 1 3
+1 1 1 2 4
+2,1,2,2,5
+0 2 2 2 6
+1 2 1 1 7
+2 2 2 2 8
+"""
+CUBIC = PolynomialData(
+    c=[1, 0],
+    blocks=[
+        PolynomialBlock(2, [[0, 1, 1], [ONE, ONE, ONE]], [[1, 2], [3, 0], [3, 0], [0, 4]]),
+        PolynomialBlock(1, [[0]], [[0]]),
+    ],
+    H=[[2, 1], [1, 0]],
+    constant=0.5,
+    lower=[0, -np.inf],
+    rows=[[1, 2]],
+    row_upper=[3],
+    start=[1, 2],
+)
+
+
+def test_values_of_a_polynomial_problem():
+    x = np.array([2.0, 3.0])
+    assert CUBIC.objective(x) == 2 + 10 + 0.5
+    assert CUBIC.blocks[0].evaluate(x).tolist() == [[20, 54], [54, 4]]
+    assert replace(CUBIC, constant=0) != CUBIC != replace(CUBIC, start=None)
+
+
+def test_equal_polynomials_compare_equal():
+    spelled_out = PolynomialBlock(1, [[0, 1, ONE], [ONE, 1, 0], [1, 1, 1]], [[1, 2, 0]])
+    assert spelled_out == PolynomialBlock(1, [[1, 0]], [[3]]) != PolynomialBlock(1, [[1, 0]], [[4]])
+
+
+def test_one_triangle_is_not_symmetrised_silently():
+    with pytest.raises(InputError, match="not symmetric at entry"):
+        PolynomialBlock(2, [[0]], [[1], [2], [0], [1]])
+
+
+@pytest.mark.parametrize("data", [CUBIC, PolynomialData([1.0], lower=[2.0])])
+def test_penlab_round_trip(tmp_path, data):
+    write_penlab(data, tmp_path / "problem.mat")
+    assert read_penlab(tmp_path / "problem.mat") == data
+
+
+def test_penlab_examples_mean_what_their_structs_say(shared, tmp_path):
+    for path in (shared / "bmi").glob("*.mat"):
+        data = read_penlab(path)
+        [struct] = (v[0, 0] for k, v in scipy.io.loadmat(path).items() if k.endswith("data"))
+        x = np.random.default_rng(0).standard_normal(data.variables)
+        assert np.array_equal(data.start, struct["xinit"].ravel())
+        for block, A in zip(data.blocks, struct["A"].ravel(), strict=True):
+            weights = np.append(1, x)[A[0, 0]["midx"].astype(int)].prod(axis=0)
+            terms = zip(weights, A[0, 0]["Q"].ravel(), strict=True)
+            assert block.evaluate(x) == pytest.approx(sum(w * dense(Q) for w, Q in terms))
+        write_penlab(data, tmp_path / "copy.mat")
+        assert read_penlab(tmp_path / "copy.mat") == data
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"Nx": 3}, "Nx is 3"),
+        ({"Nx": 1e9, "c": []}, "Nx must be"),
+        ({"Na": 2}, "Na is 2"),
+        ({"A": {"Q": 1.0, "midx": 3}}, r"A\{1\}: midx must hold"),
+        ({"A": {"Q": np.ones((1, 2)), "midx": 1}}, "square"),
+        ({"lbx": [0, 0, 0]}, "lower bound on x"),
+        ({"c": [1, np.nan]}, "NaN"),
+    ],
+)
+def test_inconsistent_penlab_structs(tmp_path, change, message):
+    struct = {"Nx": 2, "c": [1, 0], "A": {"Q": 1.0, "midx": 1}}
+    scipy.io.savemat(tmp_path / "problem.mat", {"bmidata": struct | change})
+    with pytest.raises(InputError, match=message):
+        read_penlab(tmp_path / "problem.mat")
+
+
+def test_sdpa_signs_punctuation_and_diagonal_blocks():
+    data = parse_sdpa(SDPA)
+    assert data.c.tolist() == [10, 20]
+    assert [b.evaluate([1, 10]).tolist() for b in data.blocks] == [[[-3, 4], [4, 50]]]
+    assert dense(data.rows).tolist() == [[7, 0], [0, 8]]
+    assert (data.row_lower.tolist(), data.row_upper.tolist()) == ([0, 6], [np.inf, np.inf])
+
+
+def test_sdpa_round_trip(tmp_path):
+    data = replace(parse_sdpa(SDPA), constant=1 / 3)
+    write_sdpa(data, tmp_path / "problem.dat-s")
+    assert read_sdpa(tmp_path / "problem.dat-s") == data
+
+
+def test_sdpa_writes_bounds_as_rows(tmp_path):
+    data = PolynomialData([1, 1], upper=[5, np.inf], rows=[[1, 2]], row_lower=[3], row_upper=[4])
+    write_sdpa(data, tmp_path / "problem.dat-s")
+    copy = read_sdpa(tmp_path / "problem.dat-s")
+    assert dense(copy.rows).tolist() == [[1, 2], [-1, -2], [-1, 0]]
+    assert copy.row_lower.tolist() == [3, -4, -5]
+
+
+def test_sdpa_holds_only_linear_problems(tmp_path):
+    with pytest.raises(ModelError, match="PENLAB"):
+        write_sdpa(CUBIC, tmp_path / "problem.dat-s")
+
+
+def test_sdplib_reads_and_round_trips(shared, tmp_path):
+    problems = {path.stem: read_sdpa(path) for path in (shared / "sdplib").glob("*.dat-s")}
+    assert len(problems) == 13
+    assert problems["control1"].variables == 21
+    assert [block.size for block in problems["control1"].blocks] == [10, 5]
+    for data in problems.values():
+        write_sdpa(data, tmp_path / "copy.dat-s")
+        assert read_sdpa(tmp_path / "copy.dat-s") == data
+
+
+def test_largest_block_costs_only_its_entries():
+    [block] = parse_sdpa("1\n1\n100000\n1\n1 1 99999 100000 2").blocks
+    assert block.coefficient(0)[99_999, 99_998] == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1\n1\n1000000000\n", "above the limit of 100,000"),
+        ("1\n1\n-1000000000\n", "limit"),
+        ("1e9\n", "limit"),
+        ("2\n1\n2\n1", "ends before the objective"),
+        ("1\n1\n2 2\n1", "line 3: expected the block sizes"),
+        (SDPA + "3 1 1 1 1", "no matrix 3"),
+        (SDPA + "1 2 1 2 1", "diagonal"),
+        (SDPA + "1 1 2 1 9", "another value"),
+        (SDPA + "1 1 1 1 0,5", "line 13: expected 'matrix block"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_bad_sdpa(text, message):
+    with pytest.raises(InputError, match=message):
+        parse_sdpa(text)
