@@ -8,7 +8,7 @@ more accurate computation of the H∞ norm via optimization.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +22,10 @@ from bmilang.numerics.peak_search import PeakSearch, Sample, pole_grid
 from bmilang.numerics.response import WIDE_CHANNEL, accurate_gain, responses
 
 LEVEL_MARGIN = 1e-9  # the test shows that the norm is below the value times 1 + this
-SWEEP_ERROR = 1e-8  # a sweep that is further from the accurate gain at a peak is replaced
+EXACT_SWEEP = 1e-8  # relative errors at the peaks: above this one they are located again,
+ROUGH_SWEEP = 1e-5  # and above this one the whole sweep is repeated in a slower form
+
+Gains = Callable[[Vector], Vector]
 
 
 @dataclass(frozen=True)
@@ -78,13 +81,20 @@ def peak_gain(
         # An end of a band is no stationary point, so a peak can hide right beside it.
         width = min(high - low, max(low, frequencies[0]))
         frequencies += [low + 1e-6 * width, high - 1e-6 * min(high - low, 1e300), (low + high) / 2]
-    for gains in loop.sweeps(vectors):
+
+    def sweep(gains: Gains) -> tuple[list[Sample], float]:
         search = PeakSearch(gains, low, high, thrifty=loop.wide)
         search.sample(frequencies)
-        peaks, trusted = _climb_levels(loop, search)
-        if trusted:
+        return _climb_levels(loop, search)
+
+    for response in responses(*loop.compact, poles, vectors, discrete, tol=1e-5):
+        peaks, error = sweep(response.gains)
+        if error <= ROUGH_SWEEP:
             break
+    if error > EXACT_SWEEP:
         frequencies += [frequency for frequency, _ in peaks]
+        threshold = (1 - 100 * error - 1e-4) * peaks[0][1] if error < 0.01 else 0.0
+        peaks, _ = sweep(loop.accurate_above(threshold, response.gains))
     return Norm.of_peaks(peaks)
 
 
@@ -104,17 +114,17 @@ def _frequency_range(band: tuple[float, float] | None, discrete: bool) -> tuple[
     return low, high
 
 
-def _climb_levels(loop: _StableSystem, search: PeakSearch) -> tuple[list[Sample], bool]:
-    """Raise the level until nothing is above it; also say if the sweep was accurate enough."""
+def _climb_levels(loop: _StableSystem, search: PeakSearch) -> tuple[list[Sample], float]:
+    """Raise the level until nothing is above it; also return the sweep's relative error."""
     level = 0.0
     for _ in range(30):
-        peaks, trusted = loop.correct(search.peaks())
+        peaks, error = loop.correct(search.peaks())
         value = max(gain for _, gain in peaks)
-        if not trusted or value <= level or value == np.inf:
+        if error > EXACT_SWEEP or value <= level or value == np.inf:
             break
         level = value * (1 + LEVEL_MARGIN)
         search.sample(loop.test_frequencies(level, search.low, search.high))
-    return peaks, trusted
+    return peaks, error
 
 
 class _StableSystem:
@@ -127,32 +137,36 @@ class _StableSystem:
         self.wide = min(self.compact[3].shape) >= WIDE_CHANNEL
         self._accurate: dict[float, tuple[float, float]] = {}
 
-    def sweeps(self, vectors: Array) -> Iterator[Callable[[Vector], Vector]]:
-        """Yield ways to compute gains, each slower and more accurate than the one before."""
-        for response in responses(*self.compact, self.poles, vectors, self.discrete, tol=1e-5):
-            yield response.gains
-        yield lambda frequencies: np.array([self.accurate(f)[0] for f in frequencies.tolist()])
-
     def accurate(self, frequency: float) -> tuple[float, float]:
         if frequency not in self._accurate:
             self._accurate[frequency] = accurate_gain(*self.exact, frequency, self.discrete)
         return self._accurate[frequency]
 
-    def correct(self, peaks: list[Sample]) -> tuple[list[Sample], bool]:
-        """Recompute the leading gains accurately, and say whether the sweep had them right."""
-        corrected, trusted = list(peaks), True
+    def accurate_above(self, threshold: float, estimate: Gains) -> Gains:
+        """Return a sweep that recomputes the gains that are estimated above `threshold`."""
+
+        def gains(frequencies: Vector) -> Vector:
+            values = estimate(frequencies)
+            for i in np.flatnonzero(values >= threshold):
+                values[i] = self.accurate(float(frequencies[i]))[0]
+            return values
+
+        return gains
+
+    def correct(self, peaks: list[Sample]) -> tuple[list[Sample], float]:
+        """Recompute the leading gains accurately; also return the sweep's relative error."""
+        corrected, error = list(peaks), 0.0
         for i, (frequency, estimate) in enumerate(peaks):
             if estimate < (1 - 1e-4) * peaks[0][1]:
                 break
             gain, terms = self.accurate(frequency)
             corrected[i] = (frequency, gain)
-            # No sweep resolves a gain that is below the rounding of the data.
-            only_rounding = max(gain, estimate) < 1e3 * EPS * terms
-            if not (gain == estimate or abs(gain - estimate) <= SWEEP_ERROR * gain):
-                trusted = trusted and only_rounding
-            if only_rounding:
-                return [corrected[i]], trusted
-        return corrected, trusted
+            if max(gain, estimate) < 100 * EPS * terms:
+                # No sweep resolves a gain that is below the rounding of the data.
+                return [corrected[i]], 0.0
+            if gain != estimate:
+                error = max(error, 1 - min(gain, estimate) / max(gain, estimate))
+        return corrected, error
 
     def test_frequencies(self, level: float, low: float, high: float) -> list[float]:
         """Return frequencies, one in each interval where the gain exceeds `level`.

@@ -39,23 +39,21 @@ def lanczos_triplets(
     *,
     tol: float = 1e-12,
     max_steps: int = 48,
+    floor: float = 0.0,
     start: Vector | None = None,
 ) -> tuple[Vector, Array, Array]:
     """Run the Lanczos method on GᴴG for `count` operators G in lockstep.
 
     Returns the gains (never too high), the right singular vectors as rows, and which of them
-    settled. An operator far weaker than the strongest is left after a few steps.
+    settled. An operator below `floor`, or far weaker than the strongest, is left
+    after a few steps.
     """
     steps = min(max_steps, columns)
     basis = np.zeros((count, steps, columns), dtype=complex)
     tridiagonal = np.zeros((count, steps + 1, steps + 1))
     squares, vectors = np.zeros(count), np.zeros((count, columns), dtype=complex)
     settled, active = np.zeros(count, dtype=bool), np.arange(count)
-    first = np.random.default_rng(0).standard_normal(columns).astype(complex)
-    first /= np.linalg.norm(first)
-    if start is not None:
-        # The random part reaches directions that symmetry hides from the start.
-        first = start + 1e-2 * first
+    first = np.random.default_rng(0).standard_normal(columns) + 0j if start is None else start
     V = np.tile(first / np.linalg.norm(first), (count, 1))
     for step in range(steps):
         basis[active, step] = V
@@ -73,7 +71,7 @@ def lanczos_triplets(
         gap = top - values[:, -2] if step else 0.0
         done = (residual <= tol * top) | (residual**2 <= tol * top * gap) | (step + 1 == columns)
         if step >= 5:
-            done |= top + residual < 0.04 * squares.max()
+            done |= top + residual < max(0.04 * squares.max(), floor**2)
         leaving = done | (step + 1 == steps)
         vectors[active[leaving]] = (mix[leaving, None, :] @ known[leaving])[:, 0]
         settled[active[done]] = True
