@@ -17,7 +17,8 @@ APKARIAN_NOLL = [
         0.8371992,
     ),
     ("HF1", [[-0.1907, -1.3093]], 0.4472136),
-    ("CM4", [[-4.5684, -0.6667]], 0.8165374),
+    # AB13DD stops at 0.8165374, a lower peak at 67.5 rad/s. This is the gain at 1.442 rad/s.
+    ("CM4", [[-4.5684, -0.6667]], 0.8166160),
 ]
 
 # Thevenet, Noll and Apkarian, Nonsmooth methods for large bilinear matrix inequalities:

@@ -76,10 +76,11 @@ def full_order_optimum(
     def reachable(level: float) -> bool:
         factors = []
         for side in sides:
-            factors.append(side.solution_factor(level, shift))
-            if factors[-1] is None:
+            factor = side.solution_factor(level, shift)
+            if factor is None:
                 return False
-        return len(factors) < 2 or _norm(np.transpose(factors[0]) @ factors[1]) <= level
+            factors.append(factor)
+        return len(factors) < 2 or _norm(factors[0].T @ factors[1]) <= level
 
     return unit * second_unit * _bisect(reachable, max(control.floor, filtering.floor), tol)
 

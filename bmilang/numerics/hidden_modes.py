@@ -89,7 +89,7 @@ def _uncontrollable(A: Array, B: Array, suspects: Array) -> Iterator[tuple[compl
 
 
 def _reachable_states(A: Array, B: Array) -> Array:
-    reached = frontier = B.any(axis=1)
+    reached = frontier = np.asarray(B.any(axis=1))
     while frontier.any():
         frontier = A[:, frontier].any(axis=1) & ~reached
         reached = reached | frontier

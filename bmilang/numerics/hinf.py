@@ -82,10 +82,10 @@ def peak_gain(
         width = min(high - low, max(low, frequencies[0]))
         frequencies += [low + 1e-6 * width, high - 1e-6 * min(high - low, 1e300), (low + high) / 2]
 
-    def sweep(gains: Gains) -> tuple[list[Sample], float]:
+    def sweep(gains: Gains, final: bool = False) -> tuple[list[Sample], float]:
         search = PeakSearch(gains, low, high, thrifty=loop.wide)
         search.sample(frequencies)
-        return _climb_levels(loop, search)
+        return _climb_levels(loop, search, np.inf if final else EXACT_SWEEP)
 
     for response in responses(*loop.compact, poles, vectors, discrete, tol=1e-5):
         peaks, error = sweep(response.gains)
@@ -94,7 +94,7 @@ def peak_gain(
     if error > EXACT_SWEEP:
         frequencies += [frequency for frequency, _ in peaks]
         threshold = (1 - 100 * error - 1e-4) * peaks[0][1] if error < 0.01 else 0.0
-        peaks, _ = sweep(loop.accurate_above(threshold, response.gains))
+        peaks, _ = sweep(loop.accurate_above(threshold, response.gains), final=True)
     return Norm.of_peaks(peaks)
 
 
@@ -114,17 +114,35 @@ def _frequency_range(band: tuple[float, float] | None, discrete: bool) -> tuple[
     return low, high
 
 
-def _climb_levels(loop: _StableSystem, search: PeakSearch) -> tuple[list[Sample], float]:
+def _climb_levels(
+    loop: _StableSystem, search: PeakSearch, max_error: float
+) -> tuple[list[Sample], float]:
     """Raise the level until nothing is above it; also return the sweep's relative error."""
-    level = 0.0
+    level, crossings = 0.0, np.zeros(0)
     for _ in range(30):
         peaks, error = loop.correct(search.peaks())
         value = max(gain for _, gain in peaks)
-        if error > EXACT_SWEEP or value <= level or value == np.inf:
+        if error > max_error or value <= level or value == np.inf:
             break
         level = value * (1 + LEVEL_MARGIN)
-        search.sample(loop.test_frequencies(level, search.low, search.high))
+        plausible, crossings = loop.crossings(level, search.low, search.high)
+        search.sample(_with_midpoints(plausible, search.low, search.high))
+    if value <= level:
+        # The sweep sees nothing above the level. It must not overrule the Hamiltonian unchecked.
+        for frequency in crossings.tolist():
+            missed = loop.accurate(frequency)[0] - max(search.samples[frequency], value / 2)
+            error = max(error, missed / level)
     return peaks, error
+
+
+def _with_midpoints(crossings: Vector, low: float, high: float) -> list[float]:
+    """Return the crossings, and a frequency in each interval that they bound."""
+    if not len(crossings):
+        return []
+    ends = np.array([low, *np.sort(crossings), min(high, 4 * crossings.max())])
+    middles = (ends[:-1] + ends[1:]) / 2
+    geometric = np.sqrt(ends[:-1] * ends[1:])[ends[1:] > 4 * ends[:-1]]
+    return np.concatenate([crossings, middles, geometric]).tolist()
 
 
 class _StableSystem:
@@ -168,28 +186,21 @@ class _StableSystem:
                 error = max(error, 1 - min(gain, estimate) / max(gain, estimate))
         return corrected, error
 
-    def test_frequencies(self, level: float, low: float, high: float) -> list[float]:
-        """Return frequencies, one in each interval where the gain exceeds `level`.
+    def crossings(self, level: float, low: float, high: float) -> tuple[Vector, Vector]:
+        """Return the frequencies where a singular value may cross `level`, and the likely ones.
 
         Rounding moves eigenvalues off the axis, so no tight test picks the imaginary ones: the
-        gain itself decides at every plausible crossing, and between each two.
+        gain itself has to decide at every plausible crossing, and between each two.
         """
         if self.discrete:
             system, poles = to_continuous(*self.compact), continuous_poles(self.poles)
         else:
             system, poles = self.compact, self.poles
         values = level_eigenvalues(*system, level, poles)
-        slope = 1e-3 if self.wide else 1.0
-        crossings = values.imag[np.abs(values.real) < slope * values.imag]
-        if self.discrete:
-            crossings = angles(crossings)
-        inside = sorted(f for f in crossings.tolist() if low < f < high)
-        if not inside:
-            return []
-        ends = np.array([low, *inside, min(high, 4 * inside[-1])])
-        middles = (ends[:-1] + ends[1:]) / 2
-        far_apart = ends[1:] > 4 * ends[:-1]
-        return [*inside, *middles.tolist(), *np.sqrt(ends[:-1] * ends[1:])[far_apart].tolist()]
+        frequencies = angles(values.imag) if self.discrete else values.imag
+        inside = (low < frequencies) & (frequencies < high)
+        frequencies, slopes = frequencies[inside], np.abs(values.real[inside]) / values.imag[inside]
+        return frequencies[slopes < (1e-3 if self.wide else 1.0)], frequencies[slopes < 1e-9]
 
 
 def _compress(B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
@@ -206,7 +217,7 @@ def _compress_outputs(C: Array, D: Array) -> tuple[Array, Array]:
     fed = D.any(axis=0)
     if len(C) <= 1.25 * (n + fed.sum()):
         return C, D
-    R = np.linalg.qr(np.hstack([C, D[:, fed]]), mode="r")
+    R = np.linalg.qr(np.hstack([C, D[:, fed]])).R
     compressed = np.zeros((len(R), D.shape[1]))
     compressed[:, fed] = R[:, n:]
     return R[:, :n], compressed

@@ -64,7 +64,8 @@ def responses(
     if rounding < tol * decay.min():
         _, _, inverse, singular = lapack.zgesv(vectors, np.eye(len(A)))
         with np.errstate(over="ignore", invalid="ignore"):
-            condition = np.abs(inverse * vectors.T).sum(axis=1)
+            left, right = np.abs(inverse) * scales, np.abs(vectors) / scales[:, None]
+            condition = left.max(axis=1) * right.max(axis=0) * np.sqrt(len(A))
             reliable = np.all(condition * (rounding + EPS * condition * decay) < tol * decay)
         if reliable and not singular:
             yield ModalResponse(poles, inverse @ B, C @ vectors, D, discrete)

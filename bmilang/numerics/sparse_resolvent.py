@@ -23,9 +23,7 @@ class UpdatedMatrix:
     def __init__(self, A: Matrix, U: Array, V: Array, factors: Factors) -> None:
         self.A, self.U, self.V = scipy.sparse.csc_array(A, dtype=float), U, V
         self.factors, self.n = factors, A.shape[0]
-        self.update_norm = float(
-            np.linalg.norm(np.linalg.qr(U, mode="r") @ np.linalg.qr(V.T, mode="r").T)
-        )
+        self.update_norm = float(np.linalg.norm(np.linalg.qr(U).R @ V))
         self.norm_bound = (_norm_bound(self.A) + self.update_norm) or 1.0
         self.probe = np.random.default_rng(0).standard_normal(self.n)
         self.factor_entries = self.A.nnz + self.n  # of the last LU: a measure of what one costs
