@@ -11,7 +11,7 @@ from bmilang.errors import InputError
 from bmilang.io.json_file import is_json, parse_json
 from bmilang.io.limits import check_bytes
 from bmilang.io.mat_file import is_mat4, is_mat5, read_mat
-from bmilang.io.mat_hdf5 import read_mat_hdf5
+from bmilang.io.mat_hdf5 import is_hdf5, read_mat_hdf5
 from bmilang.io.matlab_literal import has_literals, parse_literals
 from bmilang.io.matrix_market import is_matrix_market, parse_matrix_market
 from bmilang.io.numpy_file import read_npy, read_npz
@@ -51,7 +51,7 @@ def read_file(path: Path) -> Entries:
         head = file.read(128)
     if not head:
         raise InputError("the file is empty; save or copy it again")
-    if head.startswith((b"MATLAB 7.3", b"\x89HDF")):
+    if is_hdf5(head):
         return read_mat_hdf5(path)
     if is_mat5(head) or is_mat4(head):
         return read_mat(path)

@@ -18,6 +18,10 @@ from bmilang.numerics.arrays import Array, Matrix
 _NODE_BYTES = 1024
 
 
+def is_hdf5(head: bytes) -> bool:
+    return head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head[124:128] == b"\0\2IM"
+
+
 def read_mat_hdf5(path: Path) -> Entries:
     h5py = require("h5py", "hdf5", "Reading a MAT file of version 7.3")
     with damage_reported("MAT 7.3 file"), h5py.File(path, "r") as file:

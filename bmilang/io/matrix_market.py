@@ -45,7 +45,7 @@ def parse_matrix_market(text: str) -> Matrix:
 
 
 def _parse_banner(banner: str) -> tuple[str, str, int]:
-    match banner.lower().split():
+    match banner.lower().split()[:5]:
         case [
             _,
             "matrix",

@@ -198,7 +198,7 @@ def _split(system: _Blocks, nw: int, nz: int) -> _Blocks:
     inputs = {"1": slice(nw), "2": slice(nw, None)}
     outputs = {"1": slice(nz), "2": slice(nz, None)}
     B, C, D = (system.get(name) for name in "BCD")
-    blocks = {}
+    blocks: _Blocks = {}
     for i, rows in outputs.items():
         if B is not None and C is not None:
             blocks |= {f"B{i}": B[:, inputs[i]], f"C{i}": C[rows, :]}

@@ -17,6 +17,8 @@ from bmilang.numerics.arrays import Array
 _SPACES = " "
 _COMMENT = re.compile(r"\s*(%|//|#(?![A-Z/0]{3,}[!?]|N/A|##))")  # not #DIV/0! and its kind
 _NUMERIC_START = re.compile(r"[(+-]?[.,]?[0-9]")
+_MISSING_VALUE = re.compile(r"#.*|n/?a|null|none|[-?]", re.IGNORECASE)
+_DECIMAL_WORD = re.compile(r"(?<![\w.])[0-9]+[.,][0-9]")
 _ENDS_IN_NUMBER = re.compile(r"""(^|[\s,;|"])[+-]?[0-9.][0-9.eEdD+-]*+["\s,;|]*+$""")
 _COMMA_NUMBER = re.compile(r"[+-]?[0-9]+(,[0-9]+)?([eEdD][+-]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
@@ -110,33 +112,42 @@ def _cells(line: str, delimiter: str, number: int) -> list[str]:
 
 def _is_numeric(cell: str) -> bool:
     """Whether a cell is meant as a number, even a mistyped one, and so is never skipped."""
-    return bool(_NUMERIC_START.match(cell) or NUMBER.fullmatch(cell) or cell.startswith("#"))
+    return bool(
+        _NUMERIC_START.match(cell) or NUMBER.fullmatch(cell) or _MISSING_VALUE.fullmatch(cell)
+    )
 
 
 def _without_headings(rows: list[_Row]) -> list[_Row]:
-    """Drop titles, the header row and a column of row labels."""
+    """Drop titles, the header row, and columns of row labels or notes."""
     if not rows:
         return rows
-    last = [cell for cell in rows[-1].cells if cell]
-    labelled = len(last) > 1 and not _is_numeric(last[0])
-    for start, row in enumerate(rows):
-        filled = [cell for cell in row.cells if cell]
-        if any(map(_is_numeric, filled)) and (
-            _is_numeric(filled[0]) or labelled or len(filled) == len(last)
-        ):
-            break
-        if start == len(rows) - 1:
-            raise InputError(f"no row of numbers found; line {row.line} is the last one")
+    start = next((k for k, row in enumerate(rows) if _is_data(row, rows[-1])), None)
+    if start is None:
+        raise InputError(f"no row of numbers found; line {rows[-1].line} is the last one")
     header, rows = rows[start - 1].cells if start else [], rows[start:]
     counting = [str(k) for k in range(len(rows[0].cells) - 1)]
     if len(rows) > 1 and rows[0].cells == ["", *counting] and rows[1].cells[0]:
         header, rows = rows[0].cells, rows[1:]  # as pandas numbers its columns
+    width = len(rows[0].cells)
+    # In a lone row, a mistyped number looks just like a label.
+    if (len(rows) == 1 and not header) or any(len(row.cells) != width for row in rows):
+        return rows
     labels = [row.cells[0] for row in rows]
-    numbered = len(header) == len(rows[0].cells) > 1 and header[0] == "" and all(header[1:])
+    numbered = len(header) == width > 1 and header[0] == "" and all(header[1:])
     numbered &= any(labels == [str(k + first) for k in range(len(rows))] for first in (0, 1))
-    if numbered or (labelled and not any(map(_is_numeric, labels))):
-        return [_Row(row.line, row.cells[1:]) for row in rows]
-    return rows
+    first = int(numbered or (width > 1 and not any(map(_is_numeric, labels))))
+    has_notes = len(header) == width > 1 and not any(_is_numeric(row.cells[-1]) for row in rows)
+    return [_Row(row.line, row.cells[first : width - has_notes]) for row in rows]
+
+
+def _is_data(row: _Row, last_row: _Row) -> bool:
+    cells, last = ([cell for cell in r.cells if cell] for r in (row, last_row))
+    if len(last) == 1 and _DECIMAL_WORD.search(" ".join(cells)):
+        return True  # a spoiled first entry of a column must not pass for a title
+    if not any(map(_is_numeric, cells)):
+        return False
+    is_labelled = len(last) > 1 and not _is_numeric(last[0])
+    return _is_numeric(cells[0]) or is_labelled or len(cells) == len(last)
 
 
 def _without_empty_margins(rows: list[_Row]) -> list[_Row]:

@@ -28,7 +28,9 @@ _PLAIN_CHARACTERS = str.maketrans(
     | dict.fromkeys("\r\x85\u2028\u2029", "\n")
     | dict.fromkeys("\u2018\u2019", "'")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", "")
+    | {chr(0xFF00 + k): chr(0x20 + k) for k in range(1, 95)}  # full-width forms of ASCII
 )
+_MARKDOWN_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
 
 
 def read_text(path: Path) -> str:
@@ -48,8 +50,9 @@ def decode(raw: bytes) -> str:
 
 
 def normalize(text: str) -> str:
-    """Replace line ends, typographic signs and unusual spaces by their plain forms."""
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").translate(_PLAIN_CHARACTERS)
+    """Replace line ends, typographic signs and unusual spaces, and drop Markdown fences."""
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").translate(_PLAIN_CHARACTERS)
+    return _MARKDOWN_FENCE.sub("", text) if "```" in text else text
 
 
 def numbered_lines(text: str, comments: str = "") -> list[tuple[int, str]]:

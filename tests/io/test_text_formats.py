@@ -36,6 +36,8 @@ def test_encodings(encoding):
         "Matrix A; rig 2, May, 2024\n\nx1,x2\n1.5,-2\n0.25,1000",
         "# comment\n,x1,x2\nx1,1.5,-2\nx2,0.25,1000",
         ",0,1\n0,1.5,-2\n1,0.25,1000",
+        "a,b,note\n1.5,-2,checked\n0.25,1000,",
+        "```csv\n１．５,-2\n0.25,1000\n```",
         ",,\n,1.5,-2\n,0.25,1000",
     ],
 )
@@ -53,6 +55,9 @@ def test_tables_as_people_save_them(text):
         ("l.5,2\n3,4", "line 1: 'l.5'"),
         ("#DIV/0!,2\n3,4", "line 1: '#DIV/0!'"),
         ("1,2\n3,4\nTotal,6", "line 3: 'Total'"),
+        ("u\nn/a\n2", "line 2: 'n/a'"),
+        ("u\nabout 0.5\n2", "line 2"),
+        ("l.5,2", "line 1: 'l.5'"),
         ("1_0,2", "not a real number"),
         ("only words", "no row of numbers"),
     ],
