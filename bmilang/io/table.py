@@ -42,6 +42,8 @@ def parse_table(text: str, comma_roles: Collection[str] = ()) -> Array:
     rows = _without_empty_margins(rows)
     if not rows:
         return np.zeros((0, 0))
+    _check_decimal_marks(rows, comma_is_decimal=delimiter == ";" or "decimal" in comma_roles)
+    values = [[_number(cell, row.line) for cell in row.cells if cell] for row in rows]
     for row in rows:
         if len(row.cells) != len(rows[0].cells) or "" in row.cells:
             width = max(len(other.cells) for other in rows)
@@ -50,8 +52,7 @@ def parse_table(text: str, comma_roles: Collection[str] = ()) -> Array:
                 f"line {short.line} has {sum(map(bool, short.cells))} entries where {width} are "
                 "expected; write 0 in empty cells, and use decimal points if commas separate cells"
             )
-    _check_decimal_marks(rows, comma_is_decimal=delimiter == ";" or "decimal" in comma_roles)
-    return np.array([[_number(cell, row.line) for cell in row.cells] for row in rows])
+    return np.array(values)
 
 
 def comma_role(text: str) -> str:
