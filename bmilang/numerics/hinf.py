@@ -14,12 +14,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmilang.errors import InputError
+from bmilang.numerics.accurate_gain import accurate_gain
 from bmilang.numerics.arrays import EPS, Array, Vector
 from bmilang.numerics.balancing import balance
 from bmilang.numerics.bilinear_map import angles, continuous_poles, to_continuous
 from bmilang.numerics.level_set import level_eigenvalues
 from bmilang.numerics.peak_search import PeakSearch, Sample, pole_grid
-from bmilang.numerics.response import WIDE_CHANNEL, accurate_gain, responses
+from bmilang.numerics.response import WIDE_CHANNEL, FactoredResponse, responses
 
 LEVEL_MARGIN = 1e-9  # the test shows that the norm is below the value times 1 + this
 EXACT_SWEEP = 1e-8  # relative errors at the peaks: above this one they are located again,
@@ -81,20 +82,18 @@ def peak_gain(
         # An end of a band is no stationary point, so a peak can hide right beside it.
         width = min(high - low, max(low, frequencies[0]))
         frequencies += [low + 1e-6 * width, high - 1e-6 * min(high - low, 1e300), (low + high) / 2]
-
-    def sweep(gains: Gains, final: bool = False) -> tuple[list[Sample], float]:
-        search = PeakSearch(gains, low, high, thrifty=loop.wide)
-        search.sample(frequencies)
-        return _climb_levels(loop, search, np.inf if final else EXACT_SWEEP)
-
     for response in responses(*loop.compact, poles, vectors, discrete, tol=1e-5):
-        peaks, error = sweep(response.gains)
+        search = PeakSearch(response.gains, low, high, thrifty=loop.wide)
+        search.sample(frequencies)
+        if not isinstance(response, FactoredResponse):
+            # The rounding of separate solves is not smooth, and refining into it is futile.
+            noise = loop.correct([max(search.samples.items(), key=lambda sample: sample[1])])[1]
+            search.tol = min(max(search.tol, noise), 1e-3)
+        peaks, error = _climb_levels(loop, search)
         if error <= ROUGH_SWEEP:
             break
     if error > EXACT_SWEEP:
-        frequencies += [frequency for frequency, _ in peaks]
-        threshold = (1 - 100 * error - 1e-4) * peaks[0][1] if error < 0.01 else 0.0
-        peaks, _ = sweep(loop.accurate_above(threshold, response.gains), final=True)
+        peaks = _relocate_leaders(loop, search, frequencies, peaks, error)
     return Norm.of_peaks(peaks)
 
 
@@ -114,13 +113,27 @@ def _frequency_range(band: tuple[float, float] | None, discrete: bool) -> tuple[
     return low, high
 
 
+def _relocate_leaders(
+    loop: _StableSystem, rough: PeakSearch, grid: list[float], peaks: list[Sample], error: float
+) -> list[Sample]:
+    """Search again with accurate gains, wherever a sweep with this error could hide the norm."""
+    threshold = max(0.0, 1 - 100 * error - 1e-4) * peaks[0][1]
+    gains = loop.accurate_above(threshold, rough.gains)
+    search = PeakSearch(gains, rough.low, rough.high, thrifty=True, tol=1e-10)
+    search.samples = {f: gain for f, gain in rough.samples.items() if gain < threshold}
+    search.sample([*grid, *(frequency for frequency, _ in peaks)])
+    leaders, _ = _climb_levels(loop, search, above=threshold, max_error=np.inf)
+    return leaders + [peak for peak in peaks[1:] if peak[1] < threshold]
+
+
 def _climb_levels(
-    loop: _StableSystem, search: PeakSearch, max_error: float
+    loop: _StableSystem, search: PeakSearch, above: float = 0.0, max_error: float = EXACT_SWEEP
 ) -> tuple[list[Sample], float]:
     """Raise the level until nothing is above it; also return the sweep's relative error."""
     level, crossings = 0.0, np.zeros(0)
     for _ in range(30):
-        peaks, error = loop.correct(search.peaks())
+        peaks, error = loop.correct(search.peaks(above))
+        error = max(error, search.tol)
         value = max(gain for _, gain in peaks)
         if error > max_error or value <= level or value == np.inf:
             break

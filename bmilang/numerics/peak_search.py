@@ -65,11 +65,15 @@ class PeakSearch:
         if new:
             self.samples.update(zip(new, self.gains(np.array(new)).tolist(), strict=True))
 
-    def peaks(self) -> list[Sample]:
-        """Refine the local maxima of the samples, and return them highest first."""
+    def peaks(self, above: float = 0.0) -> list[Sample]:
+        """Refine the local maxima of the samples, and return them highest first.
+
+        Maxima that are not `above` are left out, except the highest.
+        """
         ordered = sorted(self.samples.items())
         maxima = _prominent_maxima([gain for _, gain in ordered], max(PROMINENCE, self.tol))
-        floor = WORTH_REFINING * max(ordered[i][1] for i in maxima)
+        highest = max(ordered[i][1] for i in maxima)
+        floor = min(highest, max(above, WORTH_REFINING * highest))
         last = len(ordered) - 1
         found = [ordered[i] for i in maxima if i in (0, last) and ordered[i][1] >= floor]
         brackets: list[Bracket] = [

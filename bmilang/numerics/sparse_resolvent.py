@@ -82,8 +82,8 @@ class Resolvent:
 
         self.lu = splu(scipy.sparse.csc_array(M), permc_spec=ordering, diag_pivot_thresh=0.1)
         self.real, self.entries = M.dtype.kind != "c", self.lu.nnz
-        # SuperLU's arrays are indexed, and larger than what they hold.
-        self.nbytes = 1.5 * self.entries * (M.dtype.itemsize + 4) + 100 * M.shape[0]
+        # SuperLU reserves room for a thirtyfold fill in each factor, and never gives it back.
+        self.nbytes = max(60 * M.nnz, 1.5 * self.entries) * (M.dtype.itemsize + 4)
 
     def solve(self, X: Array) -> Array:
         return self._apply(X, "N")

@@ -7,7 +7,7 @@ import slycot
 from hypothesis import given, strategies
 
 from bmilang.errors import InputError
-from bmilang.numerics import hinf
+from bmilang.numerics import hinf, response
 from bmilang.numerics.hinf import peak_gain
 from tests.numerics.systems import (
     close,
@@ -170,6 +170,17 @@ def test_every_secondary_peak_is_reported(seed, discrete):
     assert list(norm.gains) == sorted(norm.gains, reverse=True)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_high_gain_and_slow_decay_together(seed):
+    A, B, C, D = resonances([1e7, 1e-2], [0.5, 1e-5], [1.0, 1.0])
+    Q = np.linalg.qr(np.random.default_rng(seed).normal(size=(4, 4)))[0]
+    system = (Q.T @ A @ Q, Q.T @ B, C @ Q, D)
+    norm = peak_gain(*system)
+    gains = [exact_gain(system, norm.frequencies[0] + offset) for offset in (0, -1e-10, 1e-10)]
+    assert norm.value == pytest.approx(gains[0], rel=1e-9)
+    assert gains[0] == max(gains)
+
+
 def test_peaks_at_both_ends():
     norm = peak_gain(*matrices(control.tf([1, 0.1, 0.9], [1, 3, 1])))
     assert list(norm.frequencies) == [np.inf, 0]
@@ -184,6 +195,15 @@ def test_all_pass_has_one_peak():
 def test_tiny_difference_of_large_terms():
     system = (np.diag([-1.0, -1.0 - 2.0**-33]), np.ones((2, 1)), np.array([[1.0, -1.0]]), [[0.0]])
     assert peak_gain(*system).value == pytest.approx(2.0**-33, rel=1e-7, abs=0)
+
+
+def test_a_wrong_sweep_cannot_overrule_the_hamiltonian(monkeypatch):
+    system = resonances([1.0, 100.0], [0.1, 0.05], [1.0, 1.0])
+    honest = response.ModalResponse.gains
+    monkeypatch.setattr(
+        response.ModalResponse, "gains", lambda self, f: np.where(f < 10, honest(self, f), 0.0)
+    )
+    assert peak_gain(*system).value == pytest.approx(1 / (0.1 * np.sqrt(1 - 0.05**2)), rel=1e-9)
 
 
 def test_a_system_minus_itself():
