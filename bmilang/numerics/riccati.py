@@ -8,6 +8,7 @@ Van Dooren, A generalized eigenvalue approach for solving Riccati equations.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +32,8 @@ def solve_riccati(
         A'PA - P + Q - (A'PB + S) (R + B'PB)⁻¹ (A'PB + S)' = 0    (`discrete`).
 
     R is symmetric, of any inertia. Without columns in B this is a Lyapunov equation, and A must be
-    stable. Raises `numpy.linalg.LinAlgError` if there is no stabilising solution.
+    stable. Raises `numpy.linalg.LinAlgError` if there is no stabilising solution. That may
+    also happen if the equation is within about eps·‖A‖/(slowest decay rate) of having none.
     """
     A, B, Q, R, S = (np.asarray(M, dtype=float) for M in (A, B, Q, R, S))
     if not len(A):
@@ -121,8 +123,9 @@ def _first_guesses(given: _Equation) -> Iterator[tuple[Vector, _Equation, Array]
                 yield better, rescaled, _hamiltonian_solution(rescaled)
         except LinAlgError:
             pass
-    # With a stable A and a definite R, Newton's method converges from zero.
-    yield scales, equation, np.zeros((n, n))
+    # With a stable A and a definite R, Newton's method converges from the cost of no feedback.
+    with suppress(LinAlgError):
+        yield scales, equation, _Lyapunov(equation.A, equation.discrete).solve(equation.Q)
     if m and (2 * n + m <= 200 or np.linalg.matrix_rank(given.R, hermitian=True) < m):
         try:
             yield scales, equation, _pencil_solution(equation)
@@ -175,7 +178,6 @@ def _pencil_solution(equation: _Equation) -> Array:
 def _refine(equation: _Equation, P: Array) -> tuple[Array, float]:
     """Take Newton steps while they help; return the best stabilising iterate and its residual."""
     best, best_error, setbacks = P, np.inf, 0
-    patience = 2 if P.any() else 8
     for _ in range(50):
         try:
             residual, error, closed = equation.residual(P)
@@ -185,7 +187,7 @@ def _refine(equation: _Equation, P: Array) -> tuple[Array, float]:
         setbacks = 0 if error < 0.7 * best_error else setbacks + 1
         if error < best_error:
             best, best_error = P, error
-        if error <= 50 * EPS or setbacks >= (1 if best_error < ACCURATE else patience):
+        if error <= 50 * EPS or setbacks >= (1 if best_error < ACCURATE else 6):
             break
         P = P + lyapunov.solve(residual)
     return best, best_error
