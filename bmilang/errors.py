@@ -9,6 +9,10 @@ class ModelError(BmilangError, ValueError):
     """A model that cannot mean what was intended, or that a method cannot solve."""
 
 
+class TooLargeError(ModelError):
+    """A dense method was asked for on a problem that does not fit in memory."""
+
+
 class InputError(BmilangError, ValueError):
     """A bad file or bad data."""
 

@@ -1,0 +1,213 @@
+"""Constraints, and how far a point is from meeting each."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+import warnings
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy.linalg
+
+from bmilang.errors import ModelError, ModelWarning
+from bmilang.language import printing
+from bmilang.language.algebra import as_expression, common_shape, describe, is_zero_scalar
+from bmilang.language.expression import Expression
+from bmilang.language.graph import Point, evaluate_with_magnitude, generic_point
+from bmilang.numerics.arrays import EPS, Array
+
+# An entry may miss by this fraction of the terms that were summed into it, plus a floor.
+RELATIVE_TOLERANCE = 1e-8
+ABSOLUTE_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Check:
+    """`excess` is in the user's units: positive for a violation, negative for a margin."""
+
+    excess: float
+    holds: bool
+
+
+class Constraint:
+    """A condition on the variables, made by ``<<``, ``>>``, ``<=``, ``>=`` or ``==``.
+
+    Attributes
+    ----------
+    dual_value : float, array or None
+        The multiplier after a solve by ``interior`` or ``convex``.
+    """
+
+    _signs = ("<=", r"\le")
+
+    def __init__(self, left: Any, right: Any) -> None:
+        self._left, self._right = left, right
+        self._strict = False
+        self._margin: float | None = None
+        self.dual_value: Any = None
+
+    def _expressions(self) -> list[Expression]:
+        raise NotImplementedError
+
+    def _check(self, point: Point) -> Check:
+        raise NotImplementedError
+
+    def __bool__(self) -> NoReturn:
+        raise ModelError(
+            "A constraint has no truth value. Write a chain such as a <= x <= b as two "
+            "constraints, [a <= x, x <= b], and join constraints in a list, not with `and`."
+        )
+
+    def __lshift__(self, other: Any) -> NoReturn:
+        raise ModelError("Write a chain such as X << P << Y as two constraints: [X << P, P << Y].")
+
+    __rshift__ = __lshift__
+
+    def __repr__(self) -> str:
+        text = f"{self._left} {self._signs[0]} {self._right}"
+        return f"strict({text})" if self._strict else text
+
+    def _repr_latex_(self) -> str:
+        sign = self._signs[1]
+        sign = {r"\le": "<", r"\preceq": r"\prec"}[sign] if self._strict else sign
+        left, right = (side._repr_latex_()[1:-1] for side in (self._left, self._right))
+        return f"${left} {sign} {right}$"
+
+
+class ExpressionConstraint(Constraint):
+    """A constraint that compares `expression`, its left side minus its right, with zero."""
+
+    def __init__(self, left: Expression, right: Expression) -> None:
+        super().__init__(left, right)
+        self.expression = left - right
+
+    def _expressions(self) -> list[Expression]:
+        return [self.expression]
+
+    def _check(self, point: Point) -> Check:
+        value, magnitude = evaluate_with_magnitude(self.expression, point)
+        if not value.size:
+            return Check(-np.inf, True)
+        if not np.isfinite(value).all():
+            return Check(np.inf, False)
+        return self._compare(value, magnitude)
+
+    def _compare(self, value: Array, magnitude: Array) -> Check:
+        raise NotImplementedError
+
+    def _allowance(self, magnitude: Array) -> Array:
+        """How far above zero each entry may be; below zero for a strict constraint."""
+        if self._strict:
+            return -(self._margin or 0.0) * (1 - 1e-6) - 4 * EPS * magnitude
+        return RELATIVE_TOLERANCE * magnitude + 50 * EPS * magnitude.max() + ABSOLUTE_TOLERANCE
+
+
+class MatrixInequality(ExpressionConstraint):
+    _signs = ("<<", r"\preceq")
+
+    def _compare(self, value: Array, magnitude: Array) -> Check:
+        # Rows may differ in size by many orders, so each diagonal entry has its own allowance,
+        # and Cholesky decides: unlike eigenvalues, it is blind to diagonal scaling.
+        F = (value + value.T) / 2
+        top = len(F) - 1
+        excess = scipy.linalg.eigh(F, eigvals_only=True, subset_by_index=(top, top))[0]
+        slack = np.diag(self._allowance(np.diag(magnitude))) - F
+        return Check(float(excess), scipy.linalg.lapack.dpotrf(slack)[1] == 0)
+
+
+class Inequality(ExpressionConstraint):
+    def _compare(self, value: Array, magnitude: Array) -> Check:
+        return Check(float(value.max()), bool((value < self._allowance(magnitude)).all()))
+
+
+class Equality(ExpressionConstraint):
+    _signs = ("==", "=")
+
+    def _compare(self, value: Array, magnitude: Array) -> Check:
+        return Check(float(abs(value).max()), bool((abs(value) < self._allowance(magnitude)).all()))
+
+
+def asymmetry(X: Expression) -> str | None:
+    """Describe an entry that differs from its mirror image by more than rounding noise."""
+    if getattr(X, "symmetric", False) or X.size <= 1:
+        return None
+    variables = X.variables()
+    value, magnitude = evaluate_with_magnitude(X, generic_point(variables))
+    noise = 1e-8 * magnitude + 1e-13 * magnitude.max()
+    excess = abs(value - value.T) - noise - noise.T
+    i, j = np.unravel_index(excess.argmax(), excess.shape)
+    if not excess[i, j] > 0:
+        return None
+    where = " at a sample point" if variables else ""
+    return f"entry [{i}, {j}] is {value[i, j]:.9g} and entry [{j}, {i}] is {value[j, i]:.9g}{where}"
+
+
+def require_symmetric(X: Expression, caller: str) -> None:
+    if X._dims[0] != X._dims[1]:
+        raise ModelError(f"{caller} needs a square matrix, but {describe(X)}. Use <= for entries.")
+    offence = asymmetry(X)
+    if offence is None:
+        return
+    plain = [v.name for v in X.variables() if v._dims[0] == v._dims[1] > 1 and not v.symmetric]
+    fix = f"declare {' or '.join(plain)} with symmetric=True, " if plain else ""
+    raise ModelError(
+        f"{caller} needs a symmetric matrix, but in {X!s:.120} {offence}. To fix it, {fix}look "
+        'for a missing .T, write "*" for mirrored blocks, or use bl.he(X) for X + X.T.'
+    )
+
+
+def semidefinite(lower: Any, upper: Any) -> Constraint:
+    left, right = as_expression(lower), as_expression(upper)
+    for scalar, matrix in ((left, right), (right, left)):
+        if scalar.size == 1 and matrix.size > 1 and not is_zero_scalar(scalar):
+            raise ModelError(
+                f"<< and >> compare matrices, but {describe(scalar)} and {describe(matrix)}. "
+                f"Write {printing.text(scalar):.40} * bl.eye({matrix._dims[0]})."
+            )
+    common_shape(left, right, "compare")
+    constraint = MatrixInequality(left, right)
+    lone = right if is_zero_scalar(left) else constraint.expression
+    require_symmetric(lone, "A matrix inequality")
+    return constraint
+
+
+def elementwise(lower: Any, upper: Any) -> Constraint:
+    left, right = as_expression(lower), as_expression(upper)
+    common_shape(left, right, "compare")
+    constraint = Inequality(left, right)
+    X = constraint.expression
+    if X.ndim == 2 and X.shape[0] == X.shape[1] > 1 and asymmetry(X) is None:
+        warnings.warn(
+            f"{constraint!r:.80} compares a symmetric matrix elementwise. For a matrix "
+            "inequality write << or >>; to bound the entries on purpose, use bl.reshape(X, -1).",
+            ModelWarning,
+            stacklevel=3,
+        )
+    return constraint
+
+
+def equality(first: Any, second: Any) -> Constraint:
+    left, right = as_expression(first), as_expression(second)
+    common_shape(left, right, "equate")
+    return Equality(left, right)
+
+
+def strict(constraint: Constraint, margin: float | None = None) -> Constraint:
+    """Make an inequality strict: definite for ``<<`` and ``>>``.
+
+    Parameters
+    ----------
+    constraint : Constraint
+    margin : float, optional
+        The least distance from zero, in the units of the constraint. By default the solver
+        keeps a small distance that suits the data. `Result.margin` reports what was achieved.
+    """
+    if not isinstance(constraint, Constraint) or isinstance(constraint, Equality):
+        raise ModelError("strict takes an inequality, as in bl.strict(P >> 0).")
+    if margin is not None and not (isinstance(margin, numbers.Real) and 0 < margin < np.inf):
+        raise ModelError(f"The margin must be a positive number, but it is {margin!r}.")
+    result = copy.copy(constraint)
+    result._strict, result._margin = True, margin
+    return result

@@ -1,0 +1,71 @@
+"""Checking the numbers that users hand in."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from bmilang.errors import BmilangError, InputError
+from bmilang.numerics.arrays import Matrix, is_sparse
+
+
+def real_data(value: Any, name: str, error: type[BmilangError] = InputError) -> Matrix:
+    """Copy `value` into a float array, sparse if it was, refusing NaN, inf and complex data."""
+    if is_sparse(value):
+        array = scipy.sparse.csr_array(value) if value.ndim == 2 else value.toarray()
+    else:
+        array = _dense_numbers(value, name, error)
+    if array.ndim > 2:
+        raise error(f"{name} has {array.ndim} dimensions; pass a scalar, a vector or a matrix.")
+    if array.dtype.kind == "c":
+        if (array.data if is_sparse(array) else array).imag.any():
+            raise error(
+                f"{name} is complex, and bmilang works with real data. Write X + jY as the real "
+                "matrix [[X, -Y], [Y, X]], or pass .real if the imaginary part is rounding noise."
+            )
+        array = array.real
+    array = array.astype(float)
+    if not np.isfinite(array.data if is_sparse(array) else array).all():
+        entries = scipy.sparse.coo_array(array if is_sparse(array) else np.atleast_2d(array))
+        bad = int(np.argmin(np.isfinite(entries.data)))
+        kind = "NaN" if np.isnan(entries.data[bad]) else "inf"
+        raise error(
+            f"{name} holds {kind} at [{entries.row[bad]}, {entries.col[bad]}]; "
+            "replace it with a finite number."
+        )
+    return array
+
+
+def _dense_numbers(value: Any, name: str, error: type[BmilangError]) -> Matrix:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and value is not None:
+            array = array.astype(complex)
+    except BmilangError:
+        raise
+    except (TypeError, ValueError):
+        raise error(
+            f"{name} is not a matrix of numbers: check that its rows have the same length and "
+            "hold only numbers."
+        ) from None
+    if array.dtype.kind not in "biufc":
+        raise error(f"{name} must hold numbers, but it is {value!r:.60}.")
+    return array
+
+
+def sample_time(dt: Any) -> float:
+    """Return 0 for continuous time. As in python-control, True is a discrete time step of 1."""
+    step = real_data(0 if dt is None else dt, "The sample time dt")
+    if step.size != 1 or step.item() < 0:
+        raise InputError(
+            f"The sample time dt is {dt!r}; give 0 for continuous time or a positive step."
+        )
+    return float(step.item())
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    if len(shape) == 2:
+        return f"{shape[0]}×{shape[1]}"
+    return f"a vector of length {shape[0]}" if shape else "a scalar"

@@ -1,0 +1,1 @@
+"""Measures: nonsmooth scalar functions that can be minimised or bounded from above."""

@@ -1,0 +1,239 @@
+"""What all measures share: sums, maxima, powers and bounds."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterator, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from bmilang.errors import ModelError
+from bmilang.language import graph
+from bmilang.language.algebra import as_expression, describe
+from bmilang.language.constraints import ABSOLUTE_TOLERANCE, Check, Constraint
+from bmilang.language.expression import Expression
+from bmilang.language.graph import Point
+from bmilang.language.variable import Variable
+from bmilang.numerics.arrays import dense
+
+_ONLY_FROM_ABOVE = (
+    "A measure is a maximum, so it can only be pushed down: minimise it, add it with a positive "
+    "weight, or write measure <= bound."
+)
+
+
+class Measure:
+    """A scalar function of the variables, such as a norm, that is not smooth in general.
+
+    Minimise it, or bound it with ``<=``. Positive multiples, sums, `maximum` and positive powers
+    of norms are measures too.
+    """
+
+    __array_ufunc__ = None
+    _absorbs_expressions = True
+    _is_nonnegative = False
+    _parts: tuple[Measure, ...] = ()
+
+    def _expressions(self) -> list[Expression]:
+        return [expression for part in self._parts for expression in part._expressions()]
+
+    def _evaluate(self, point: Point) -> float:
+        """The true value, by the most reliable method."""
+        raise NotImplementedError
+
+    def _leaves(self) -> Iterator[Measure]:
+        if not self._parts:
+            yield self
+        for part in self._parts:
+            yield from part._leaves()
+
+    def _label(self, as_latex: bool) -> str:
+        raise NotImplementedError
+
+    def variables(self) -> list[Variable]:
+        """The variables that the measure depends on."""
+        return graph.variables_of(self._expressions())
+
+    @property
+    def value(self) -> float | None:
+        """The value at the variables' current values, or None while one has none."""
+        point = graph.current_point(self.variables())
+        return None if point is None else self._evaluate(point)
+
+    def __add__(self, other: Any) -> Measure:
+        terms = [self, as_measure(other)]
+        return Sum(
+            [part for term in terms for part in (term._parts if type(term) is Sum else [term])]
+        )
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Measure:
+        if isinstance(other, Measure):
+            raise ModelError(_ONLY_FROM_ABOVE)
+        return self + -as_expression(other)
+
+    def __mul__(self, weight: Any) -> Measure:
+        return Weighted(self, _positive(weight, "weight"), 1.0)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> Measure:
+        return Weighted(self, 1 / _positive(divisor, "divisor"), 1.0)
+
+    def __pow__(self, exponent: Any) -> Measure:
+        if not self._is_nonnegative:
+            raise ModelError(f"{self} can be negative, so a power of it is no measure.")
+        return Weighted(self, 1.0, _positive(exponent, "exponent"))
+
+    def __le__(self, bound: Any) -> Constraint:
+        if isinstance(bound, Measure):
+            raise ModelError(_ONLY_FROM_ABOVE)
+        bound = as_expression(bound, "The bound")
+        if bound.size != 1:
+            raise ModelError(f"The bound on a measure must be a scalar, but {describe(bound)}.")
+        return MeasureBound(self, bound)
+
+    def _refuse(self, *others: Any) -> NoReturn:
+        raise ModelError(_ONLY_FROM_ABOVE)
+
+    __ge__ = __gt__ = __rsub__ = __rtruediv__ = __neg__ = __eq__ = _refuse
+    __hash__ = object.__hash__
+
+    def __lt__(self, other: Any) -> NoReturn:
+        raise ModelError("< is not a constraint; write measure <= bound, or bl.strict of that.")
+
+    def __bool__(self) -> NoReturn:
+        raise ModelError(f"{self} has no truth value; test its .value.")
+
+    def __repr__(self) -> str:
+        return self._label(as_latex=False)
+
+    def _repr_latex_(self) -> str:
+        return f"${self._label(as_latex=True)}$"
+
+
+def _positive(number: Any, what: str) -> float:
+    if not isinstance(number, numbers.Real) or not 0 < float(number) < math.inf:
+        raise ModelError(
+            f"The {what} of a measure must be a positive number, but it is {number!s:.40}. "
+            + _ONLY_FROM_ABOVE
+        )
+    return float(number)
+
+
+def expression_label(expression: Expression, as_latex: bool) -> str:
+    return expression._repr_latex_()[1:-1] if as_latex else str(expression)
+
+
+class LargestEntry(Measure):
+    """An expression as a measure; for a scalar, the scalar itself."""
+
+    def __init__(self, expression: Expression) -> None:
+        self.expression = expression
+
+    def _expressions(self) -> list[Expression]:
+        return [self.expression]
+
+    def _evaluate(self, point: Point) -> float:
+        return float(dense(graph.evaluate(self.expression, point)).max())
+
+    def _label(self, as_latex: bool) -> str:
+        return expression_label(self.expression, as_latex)
+
+
+def as_measure(value: Any) -> Measure:
+    if isinstance(value, Measure):
+        return value
+    expression = as_expression(value)
+    if expression.size != 1:
+        raise ModelError(
+            f"A scalar is needed here, but {describe(expression)}. Reduce it with bl.trace, "
+            "bl.sum, bl.maximum or bl.lambda_max."
+        )
+    return LargestEntry(expression)
+
+
+class Weighted(Measure):
+    """weight · measure ** exponent."""
+
+    def __init__(self, measure: Measure, weight: float, exponent: float) -> None:
+        self._parts, self.weight, self.exponent = (measure,), weight, exponent
+        self._is_nonnegative = measure._is_nonnegative
+
+    def _evaluate(self, point: Point) -> float:
+        return self.weight * self._parts[0]._evaluate(point) ** self.exponent
+
+    def _label(self, as_latex: bool) -> str:
+        text = self._parts[0]._label(as_latex)
+        text = f"({text})" if isinstance(self._parts[0], Sum | Weighted) else text
+        if self.exponent != 1:
+            text = f"{{{text}}}^{{{self.exponent:g}}}" if as_latex else f"{text}**{self.exponent:g}"
+        times = r"\," if as_latex else " * "
+        return text if self.weight == 1 else f"{self.weight:g}{times}{text}"
+
+
+class Sum(Measure):
+    def __init__(self, parts: Sequence[Measure]) -> None:
+        self._parts = tuple(parts)
+        self._is_nonnegative = all(part._is_nonnegative for part in parts)
+
+    def _evaluate(self, point: Point) -> float:
+        return sum(part._evaluate(point) for part in self._parts)
+
+    def _label(self, as_latex: bool) -> str:
+        return " + ".join(part._label(as_latex) for part in self._parts)
+
+
+class Maximum(Measure):
+    def __init__(self, parts: Sequence[Measure]) -> None:
+        self._parts = tuple(parts)
+        self._is_nonnegative = any(part._is_nonnegative for part in parts)
+
+    def _evaluate(self, point: Point) -> float:
+        return float(np.max([part._evaluate(point) for part in self._parts]))
+
+    def _label(self, as_latex: bool) -> str:
+        inside = ", ".join(part._label(as_latex) for part in self._parts)
+        return rf"\max\left({inside}\right)" if as_latex else f"maximum({inside})"
+
+
+def maximum(*terms: Any) -> Measure:
+    """The largest of several measures, or of all entries of several expressions.
+
+    Examples
+    --------
+    >>> maximum([1.0, 3.0], 2.0).value
+    3.0
+    """
+    flat = [item for term in terms for item in _items(term)]
+    if not flat:
+        raise ModelError("maximum needs at least one measure or expression.")
+    parts = [t if isinstance(t, Measure) else LargestEntry(as_expression(t)) for t in flat]
+    plain = isinstance(parts[0], LargestEntry)
+    return parts[0] if len(parts) == 1 and not plain else Maximum(parts)
+
+
+def _items(term: Any) -> list[Any]:
+    return list(term) if isinstance(term, list | tuple | Iterator) else [term]
+
+
+class MeasureBound(Constraint):
+    """measure <= bound."""
+
+    def __init__(self, measure: Measure, bound: Expression) -> None:
+        super().__init__(measure, bound)
+        self.measure, self.bound = measure, bound
+
+    def _expressions(self) -> list[Expression]:
+        return [*self.measure._expressions(), self.bound]
+
+    def _check(self, point: Point) -> Check:
+        bound = dense(graph.evaluate(self.bound, point)).item()
+        excess = self.measure._evaluate(point) - bound
+        if self._strict:
+            return Check(excess, excess < -(self._margin or 0.0) * (1 - 1e-6))
+        floor = 0.0 if self.measure._is_nonnegative and bound else ABSOLUTE_TOLERANCE
+        return Check(excess, excess <= 1e-9 * abs(bound) + floor)

@@ -1,0 +1,63 @@
+"""A user's own function of the variables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from bmilang.errors import ModelError
+from bmilang.language import graph
+from bmilang.language.algebra import as_expression
+from bmilang.language.expression import Expression
+from bmilang.language.graph import Point
+from bmilang.language.measures.base import Measure
+from bmilang.language.printing import latex_name
+from bmilang.language.statespace import StateSpace
+
+
+class BlackBox(Measure):
+    def __init__(self, function: Callable[..., float], arguments: Sequence[Any]) -> None:
+        self.function = function
+        self.arguments = [a if isinstance(a, StateSpace) else as_expression(a) for a in arguments]
+
+    def _expressions(self) -> list[Expression]:
+        groups = (a._expressions() if isinstance(a, StateSpace) else [a] for a in self.arguments)
+        return [expression for group in groups for expression in group]
+
+    def _evaluate(self, point: Point) -> float:
+        answer = self.function(*(value_at(argument, point) for argument in self.arguments))
+        try:
+            value = float(answer)
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"{self} must return one number, but it returned {answer!r:.60}."
+            ) from None
+        return math.inf if math.isnan(value) else value
+
+    def _label(self, as_latex: bool) -> str:
+        name = getattr(self.function, "__name__", "function")
+        return latex_name(name) if as_latex else f"black_box({name})"
+
+
+def value_at(item: Expression | StateSpace, point: Point) -> Any:
+    if isinstance(item, StateSpace):
+        return item._like(*(graph.evaluate(M, point) for M in item._expressions()))
+    return graph.shaped(item, graph.evaluate(item, point))
+
+
+def black_box(function: Callable[..., float], *arguments: Any) -> Measure:
+    """A measure computed by `function`, for example an overshoot from a simulation.
+
+    `function` receives the numeric value of each argument (an expression or a `StateSpace`) and
+    returns a number; ``inf`` or NaN rejects the point. ``auto`` solves such a model with ``mds``.
+
+    Examples
+    --------
+    >>> import bmilang as bl
+    >>> black_box(abs, bl.Variable(value=-2.0)).value
+    2.0
+    """
+    if not callable(function) or not arguments:
+        raise ModelError("Write black_box(function, K, ...), with the expressions that it needs.")
+    return BlackBox(function, arguments)

@@ -1,0 +1,76 @@
+"""The H2 norm."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bmilang.language import graph
+from bmilang.language.conversion import as_system
+from bmilang.language.graph import Point
+from bmilang.language.measures.base import Measure
+from bmilang.language.measures.loop import Exact, LoopMeasure, Memory
+from bmilang.language.statespace import StateSpace
+from bmilang.numerics.arrays import Array
+from bmilang.numerics.gramians import gramians
+from bmilang.numerics.local_model import LocalModel
+from bmilang.numerics.open_loop import OpenLoop
+
+
+class H2Norm(LoopMeasure):
+    """In continuous time `system` is the strictly proper part, and the compiler holds D at zero."""
+
+    _name = ("h2_norm({})", r"\left\|{}\right\|_2")
+    _needs_stability = _is_nonnegative = True
+
+    def __init__(self, system: StateSpace) -> None:
+        self.feedthrough = None if system.dt else system._expressions()[3]
+        super().__init__(system if system.dt else StateSpace(system.A, system.B, system.C))
+
+    def _expressions(self) -> list[Any]:
+        return [*super()._expressions(), *([] if self.feedthrough is None else [self.feedthrough])]
+
+    def _feeds_through(self, point: Point) -> bool:
+        if self.feedthrough is None or self.feedthrough._degree < 0:
+            return False
+        D, magnitude = graph.evaluate_with_magnitude(self.feedthrough, point)
+        return not (abs(D) <= 1e-12 * magnitude.max()).all()
+
+    def _evaluate(self, point: Point) -> float:
+        return np.inf if self._feeds_through(point) else super()._evaluate(point)
+
+    def _of_matrices(self, A: Array, B: Array, C: Array, D: Array, hints: Array) -> Exact:
+        solved = gramians(A, B, C, self.system.dt > 0, margin=0.0)
+        return Exact(np.inf if solved is None else _norm(solved[0], C, D))
+
+    def _local_model(
+        self, loop: OpenLoop, K: Array, memory: Memory, multiplicity: int, enriched: bool
+    ) -> LocalModel | None:
+        A, B, C, D = loop.close(K)
+        solved = gramians(A, B, C, loop.discrete, loop.margin)
+        if solved is None:
+            return None
+        X, Y = solved
+        value = _norm(X, C, D)
+        to_state = (Y @ A if loop.discrete else Y) @ X @ loop.C2.T + Y @ B @ loop.D21.T
+        half_slope = loop.B2.T @ to_state + loop.D12.T @ (C @ X @ loop.C2.T + D @ loop.D21.T)
+        return LocalModel.planes(np.array([value]), half_slope.reshape(1, -1) / (value or 1.0))
+
+
+def _norm(X: Array, C: Array, D: Array) -> float:
+    return float(np.sqrt(abs(((C @ X) * C).sum() + (D**2).sum())))
+
+
+def h2_norm(system: Any) -> Measure:
+    """The H2 norm; ``inf`` for an unstable system, or a continuous one with a feedthrough D.
+
+    Where D depends on variables, a solve holds it at zero.
+
+    Examples
+    --------
+    >>> import bmilang as bl
+    >>> round(h2_norm(bl.StateSpace(-2.0, 2.0, 1.0)).value, 12)
+    1.0
+    """
+    return H2Norm(as_system(system))

@@ -1,0 +1,207 @@
+"""The H∞ norm, with the subgradients of Apkarian and Noll, "Nonsmooth H∞ synthesis"."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bmilang.errors import ModelError
+from bmilang.language.conversion import as_system
+from bmilang.language.measures.base import Measure
+from bmilang.language.measures.loop import Exact, LoopMeasure, Memory
+from bmilang.language.statespace import StateSpace
+from bmilang.numerics.arrays import Array, Vector, adjoint
+from bmilang.numerics.hinf import peak_gain
+from bmilang.numerics.local_model import LocalModel
+from bmilang.numerics.modal_loops import ModalLoops
+from bmilang.numerics.open_loop import OpenLoop
+from bmilang.numerics.peak_tracking import (
+    INFINITE_FREQUENCY,
+    Peaks,
+    find_peaks,
+    squared_gains,
+    sweep_frequencies,
+)
+
+if TYPE_CHECKING:
+    from bmilang.numerics.sparse_loop import SparseLoop
+
+# Fractions of the norm: what may still be the top after refinement; what enters a local model.
+_RIVAL, _SECONDARY_PEAK, _NEARLY_MULTIPLE, _ENRICHED = 0.8, 0.5, 0.9, 0.9
+_MOST_FREQUENCIES = 50
+
+
+class HinfNorm(LoopMeasure):
+    _name = ("hinf_norm({})", r"\left\|{}\right\|_\infty")
+    _needs_stability = _is_nonnegative = _is_projectable = True
+
+    def __init__(self, system: StateSpace, band: tuple[float, float] | None) -> None:
+        super().__init__(system)
+        self.band = band
+        self._is_projectable = band is None
+        low, high = band or (0.0, np.inf)
+        end = np.pi if system.dt else INFINITE_FREQUENCY
+        self._range = (min(low, end), min(high, end))
+
+    def _of_matrices(self, A: Array, B: Array, C: Array, D: Array, hints: Array) -> Exact:
+        hints = hints[hints < INFINITE_FREQUENCY]
+        norm = peak_gain(A, B, C, D, discrete=self.system.dt > 0, band=self.band, hints=hints)
+        return Exact(norm.value, norm.frequencies)
+
+    def _of_sparse(self, loop: SparseLoop, hints: Array) -> Exact:
+        norm = loop.sampled_norm(hints[hints < INFINITE_FREQUENCY])
+        return Exact(norm.value, norm.frequencies)
+
+    def _batch(
+        self, loop: OpenLoop, gains: Array, memory: Memory, lanes: Array
+    ) -> tuple[Vector, Array]:
+        values, gradients = np.full(len(gains), np.inf), np.zeros(gains.shape)
+        modal = ModalLoops.of(loop, gains, stable_only=True)
+        if len(modal.rows):
+            peaks = self._peaks(modal, memory, lanes[modal.rows], _RIVAL)[0]
+            first = np.searchsorted(peaks.which, np.arange(len(modal.rows)))
+            _, left, right = _singular_pairs(modal, peaks.which[first], peaks.frequencies[first])
+            values[modal.rows] = peaks.gains[first]
+            gradients[modal.rows] = (left[:, 0, :, None] * right[:, None, :, 0]).real
+        return values, gradients
+
+    def _peaks(
+        self, modal: ModalLoops, memory: Memory, lanes: Array, window: float
+    ) -> tuple[Peaks, Array, Array]:
+        """The peaks of each loop in turn, highest first; and the sweep that found them."""
+        if lanes.max() >= len(memory.followed):
+            memory.followed = np.pad(memory.followed, ((0, lanes.max() + 1), (0, 0)))
+        extra = memory.followed[lanes]
+        if len(memory.missed):
+            extra = np.hstack([extra, np.tile(memory.missed, (len(lanes), 1))])
+        frequencies = sweep_frequencies(modal, self._range, extra)
+        squares = squared_gains(modal, frequencies, window)
+        found = find_peaks(modal, frequencies, squares, window, only_highest=window == _RIVAL)
+        order = np.lexsort((-found.gains, found.which))
+        peaks = Peaks(*(column[order] for column in found))
+        first = np.searchsorted(peaks.which, np.arange(len(lanes)))
+        second = np.minimum(first + 1, len(order) - 1)
+        has_second = (peaks.which[second] == peaks.which[first]) & (second > first)
+        memory.followed[lanes, 0] = peaks.frequencies[first]
+        memory.followed[lanes[has_second], 1] = peaks.frequencies[second[has_second]]
+        return peaks, frequencies, squares
+
+    def _local_model(
+        self, loop: OpenLoop, K: Array, memory: Memory, multiplicity: int, enriched: bool
+    ) -> LocalModel | None:
+        modal = ModalLoops.of(loop, K[None], stable_only=True)
+        if not len(modal.rows):
+            return None
+        peaks, grid, squares = self._peaks(modal, memory, np.zeros(1, int), _SECONDARY_PEAK)
+        norm, at = peaks.gains[0], peaks.frequencies[:_MOST_FREQUENCIES]
+        if enriched:
+            grid = np.sort(np.append(grid, np.geomspace(*_span(grid), 2 * _MOST_FREQUENCIES)))[None]
+            squares = squared_gains(modal, grid, _ENRICHED)
+        highest = np.argsort(-squares[0])[: _MOST_FREQUENCIES - len(at)]
+        others = grid[0, highest[squares[0, highest] >= (_ENRICHED * norm) ** 2]]
+        others = np.unique(others[(abs(others[:, None] - at) > 1e-4 * at).all(axis=1)])
+        frequencies = np.concatenate([at, others])
+        sigma, left, right = _singular_pairs(modal, np.zeros(len(frequencies), int), frequencies)
+        sizes = np.clip((sigma >= _NEARLY_MULTIPLE * norm).sum(axis=1), 1, min(multiplicity, 4))
+        sizes[len(at) :] = 1
+        simple = sizes == 1
+        rows = (left[simple, 0, :, None] * right[simple, None, :, 0]).real
+        models = [LocalModel.planes(sigma[simple, 0], rows.reshape(simple.sum(), K.size))]
+        for k in np.flatnonzero(~simple):
+            r = sizes[k]
+            slopes = np.einsum("ia,bj->ijab", left[k, :r], right[k, :, :r]).reshape(r, r, K.size)
+            models.append(LocalModel.block(sigma[k, :r], slopes))
+        return LocalModel.join(models)
+
+    def _cut(
+        self, loop: OpenLoop, K: Array, trial: Array, memory: Memory, exact: bool
+    ) -> Callable[[Array], LocalModel | None] | None:
+        centre = ModalLoops.of(loop, K[None], stable_only=True)
+        if not len(centre.rows):
+            return None
+        if exact:
+            at = self._of_matrices(*_linearised(loop, K, trial - K), memory.missed).where[:1]
+        else:
+            both = ModalLoops.of(loop, np.stack([K, trial]), stable_only=True)
+            at = self._peaks(both, memory, both.rows, _SECONDARY_PEAK)[0].frequencies
+        if not len(at):
+            return None
+        at = np.minimum(at, INFINITE_FREQUENCY)
+        T, G12, G21 = _split(loop, centre.response(np.zeros(len(at), int), at))
+        U, sigma, Vh = np.linalg.svd(T + G12 @ (trial - K) @ G21)
+        k = sigma[:, 0].argmax()
+        u, v = U[k, :, 0].conj(), Vh[k, 0].conj()
+
+        def plane(gain: Array) -> LocalModel | None:
+            modal = ModalLoops.of(loop, gain[None], stable_only=True)
+            if not len(modal.rows):
+                return None
+            T, G12, G21 = _split(loop, modal.response(modal.rows, at[k : k + 1])[0])
+            value = np.array([(u @ T @ v).real])
+            return LocalModel.planes(value, np.outer(u @ G12, G21 @ v).real.reshape(1, -1))
+
+        return plane
+
+
+def _span(grid: Array) -> tuple[float, float]:
+    inner = grid[(grid > 0) & (grid < INFINITE_FREQUENCY)]
+    return (inner.min(), inner.max()) if len(inner) else (1.0, 1.0)
+
+
+def _split(loop: OpenLoop, response: Array) -> tuple[Array, Array, Array]:
+    """T, G12 and G21, where a change dK of the gain changes T by G12 dK G21."""
+    nz, nw = loop.D11.shape
+    return response[..., :nz, :nw], response[..., :nz, nw:], response[..., nz:, :nw]
+
+
+def _singular_pairs(modal: ModalLoops, which: Array, frequencies: Vector) -> tuple[Array, ...]:
+    """The singular values of T = U Σ Vᴴ at each frequency, with Uᴴ G12 and G21 V."""
+    T, G12, G21 = _split(modal.loop, modal.response(which, frequencies))
+    U, sigma, Vh = np.linalg.svd(T, full_matrices=False)
+    return sigma, adjoint(U) @ G12, G21 @ adjoint(Vh)
+
+
+def _linearised(loop: OpenLoop, K: Array, step: Array) -> tuple[Array, Array, Array, Array]:
+    """The system T + G12 · step · G21, whose norm is the exact first-order model."""
+    A, B, C, D = loop.close(K)
+    to_state, to_output = loop.B2 @ step, loop.D12 @ step
+    return (
+        np.block([[A, to_state @ loop.C2], [np.zeros_like(A), A]]),
+        np.vstack([to_state @ loop.D21, B]),
+        np.hstack([C, C + to_output @ loop.C2]),
+        D + to_output @ loop.D21,
+    )
+
+
+def hinf_norm(system: Any, band: tuple[float, float] | None = None) -> Measure:
+    """The largest gain of a system over all frequencies; ``inf`` unless it is stable.
+
+    Parameters
+    ----------
+    system : StateSpace, or a system of python-control or scipy.signal
+    band : (low, high), optional
+        Restricts the frequencies, in radians per unit of time. `high` may be ``inf``.
+
+    Examples
+    --------
+    >>> import bmilang as bl
+    >>> round(hinf_norm(bl.StateSpace(-2.0, 1.0, 6.0)).value, 12)
+    3.0
+    """
+    system = as_system(system)
+    if not system.ninputs or not system.noutputs:
+        raise ModelError(f"hinf_norm needs inputs and outputs, but got {system}.")
+    if band is None:
+        return HinfNorm(system, None)
+    try:
+        low, high = (float(end) * (system.dt or 1.0) for end in band)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 <= low <= high or low > (np.pi if system.dt else INFINITE_FREQUENCY):
+        raise ModelError(
+            f"band must be (low, high) with 0 <= low <= high, and low at most π/dt in discrete "
+            f"time, but it is {band!r}."
+        )
+    return HinfNorm(system, (low, high))

@@ -1,0 +1,44 @@
+"""The largest eigenvalue of a symmetric matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bmilang.language import graph
+from bmilang.language.algebra import as_expression
+from bmilang.language.constraints import require_symmetric
+from bmilang.language.expression import Expression
+from bmilang.language.graph import Point
+from bmilang.language.measures.base import Measure, expression_label
+from bmilang.numerics.arrays import dense
+
+
+class LambdaMax(Measure):
+    def __init__(self, expression: Expression) -> None:
+        self.expression = expression
+
+    def _expressions(self) -> list[Expression]:
+        return [self.expression]
+
+    def _evaluate(self, point: Point) -> float:
+        F = dense(graph.evaluate(self.expression, point))
+        return float(np.linalg.eigvalsh(F)[-1]) if np.isfinite(F).all() else np.inf
+
+    def _label(self, as_latex: bool) -> str:
+        name = r"\lambda_{\max}" if as_latex else "lambda_max"
+        return f"{name}({expression_label(self.expression, as_latex)})"
+
+
+def lambda_max(X: Any) -> Measure:
+    """The largest eigenvalue of a symmetric matrix.
+
+    Examples
+    --------
+    >>> lambda_max([[2.0, 1.0], [1.0, 2.0]]).value
+    3.0
+    """
+    expression = as_expression(X)
+    require_symmetric(expression, "lambda_max")
+    return LambdaMax(expression)

@@ -1,0 +1,153 @@
+"""The base of the measures of a system. A new one subclasses `LoopMeasure` in a file of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from bmilang.language import graph
+from bmilang.language.atoms import square
+from bmilang.language.conversion import as_system, is_system
+from bmilang.language.decomposition import decompose
+from bmilang.language.expression import Expression
+from bmilang.language.graph import Point
+from bmilang.language.measures.base import Measure, expression_label
+from bmilang.language.plant import Plant
+from bmilang.language.statespace import StateSpace
+from bmilang.numerics.arrays import Array, Vector, dense, is_sparse
+from bmilang.numerics.local_model import LocalModel
+from bmilang.numerics.memory import require_memory
+from bmilang.numerics.open_loop import OpenLoop
+
+if TYPE_CHECKING:
+    from bmilang.numerics.sparse_loop import SparseLoop
+
+# Up to here a value comes straight from the user's expressions, and needs no decomposition.
+_LARGEST_DIRECT = 100
+# A sparse loop with more states is checked by sampling, unless the full check is asked for.
+LARGEST_PROVED = 600
+
+
+class Exact(NamedTuple):
+    """A confirmed value, and the frequencies or poles at which it is attained or nearly so."""
+
+    value: float
+    where: Array = np.zeros(0)
+
+
+@dataclass
+class Memory:
+    """What a search remembers: the frequencies it once missed, and each start's last peaks."""
+
+    missed: Vector = field(default_factory=lambda: np.zeros(0))
+    followed: Array = field(default_factory=lambda: np.zeros((0, 2)))
+
+
+class LoopMeasure(Measure):
+    """A measure of a system, seen by solvers as a function of the gain K of an `OpenLoop`."""
+
+    _name = ("", "")  # in text and in LaTeX
+    _needs_stability = False
+    _is_projectable = False  # a projection that has its peaks and leading poles has its value
+
+    def __init__(self, system: StateSpace) -> None:
+        self.system = system
+        self._last: tuple[bytes, bool, Exact] | None = None
+
+    def _of_matrices(self, A: Array, B: Array, C: Array, D: Array, hints: Array) -> Exact:
+        """The confirmed value of a dense system."""
+        raise NotImplementedError
+
+    def _of_sparse(self, loop: SparseLoop, hints: Array) -> Exact:
+        """The sampled value of a large sparse loop; for projectable measures."""
+        raise NotImplementedError
+
+    def _local_model(
+        self, loop: OpenLoop, K: Array, memory: Memory, multiplicity: int, enriched: bool
+    ) -> LocalModel | None:
+        """The model in the entries of K, or None where the measure is infinite."""
+        raise NotImplementedError
+
+    def _batch(
+        self, loop: OpenLoop, gains: Array, memory: Memory, lanes: Array
+    ) -> tuple[Vector, Array]:
+        """Quick values, and a subgradient of each, for a stack of gains."""
+        values, gradients = np.full(len(gains), np.inf), np.zeros(gains.shape)
+        for k, K in enumerate(gains):
+            model = self._local_model(loop, K, memory, 1, False) if np.isfinite(K).all() else None
+            if model is not None:
+                values[k], gradients[k] = model.value, model.gradient.reshape(K.shape)
+        return values, gradients
+
+    def _cut(
+        self, loop: OpenLoop, K: Array, trial: Array, memory: Memory, exact: bool
+    ) -> Callable[[Array], LocalModel | None] | None:
+        """The plane of the first-order model at K that is highest at `trial`, for any centre."""
+        return None
+
+    @cached_property
+    def _form(self) -> tuple[OpenLoop, Expression]:
+        return decompose(self.system)
+
+    @property
+    def _is_sampled(self) -> bool:
+        large = self._is_projectable and self.system.nstates > LARGEST_PROVED
+        return large and is_sparse(self._form[0].A)
+
+    def _expressions(self) -> list[Expression]:
+        return self.system._expressions()
+
+    def _evaluate(self, point: Point) -> float:
+        return self._exact(point).value
+
+    def _exact(self, point: Point, full_check: bool = False) -> Exact:
+        if self.system.nstates > _LARGEST_DIRECT:
+            return self._at_gain(dense(graph.evaluate(self._form[1], point)), full_check=full_check)
+        A, B, C, D = (dense(graph.evaluate(M, point)) for M in self.system._expressions())
+        if not all(np.isfinite(M).all() for M in (A, B, C, D)):
+            return Exact(np.inf)
+        return self._of_matrices(A, B, C, D, np.zeros(0))
+
+    def _at_gain(self, K: Array, hints: Array | None = None, full_check: bool = False) -> Exact:
+        """The confirmed value. The last one is kept, because for a large loop it is costly."""
+        if not np.isfinite(K).all():
+            return Exact(np.inf)
+        sampled = self._is_sampled and not full_check
+        if self._last is None or self._last[0] != K.tobytes() or self._last[1] > sampled:
+            loop, hints = self._form[0], np.zeros(0) if hints is None else hints
+            if sampled:
+                from bmilang.numerics.sparse_loop import SparseLoop
+
+                exact = self._of_sparse(SparseLoop(*loop.matrices, K, loop.discrete), hints)  # type: ignore[call-arg]
+            else:
+                require_memory(
+                    300 * loop.states**2,
+                    f"A dense analysis of {loop.states:,} states",
+                    "Give A as a sparse matrix, and use hinf_norm, spectral_abscissa or "
+                    "spectral_radius without full_check.",
+                )
+                exact = self._of_matrices(*loop.close(K), hints)
+            self._last = (K.tobytes(), sampled, exact)
+        return self._last[2]
+
+    def _label(self, as_latex: bool) -> str:
+        system = self.system
+        if system.ninputs and system.noutputs:
+            inside = "T" if as_latex else str(system)
+        else:
+            inside = expression_label(system._expressions()[0], as_latex)
+        return self._name[as_latex].format(inside)
+
+
+def dynamics_of(value: Any, caller: str, dt: float = 0) -> StateSpace:
+    """A system with no channel, from a square matrix or from any system."""
+    if isinstance(value, Plant) or is_system(value):
+        system = as_system(value)
+        value, dt = system.A, system.dt
+    A = square(value, caller)
+    n = A._dims[0]
+    return StateSpace(A, np.zeros((n, 0)), np.zeros((0, n)), dt=dt)

@@ -1,0 +1,161 @@
+"""Measures of the poles: the spectral abscissa, the spectral radius and pole regions."""
+
+from __future__ import annotations
+
+import numbers
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bmilang.errors import ModelError
+from bmilang.language.measures.base import Measure
+from bmilang.language.measures.loop import Exact, LoopMeasure, Memory, dynamics_of
+from bmilang.language.statespace import StateSpace
+from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.local_model import LocalModel
+from bmilang.numerics.modal_loops import ModalLoops
+from bmilang.numerics.open_loop import OpenLoop
+
+if TYPE_CHECKING:
+    from bmilang.numerics.sparse_loop import SparseLoop
+
+
+class PoleMeasure(LoopMeasure):
+    """The largest score of any pole."""
+
+    def __init__(self, system: StateSpace) -> None:
+        if not system.nstates:
+            raise ModelError("A system with no states has no poles to measure.")
+        super().__init__(system)
+
+    def _scores(self, poles: Array) -> tuple[Array, Array]:
+        """Scores along the last axis, one or more for each pole in turn, and their factors c.
+
+        A score changes by Re(c · dλ) when its pole moves by dλ.
+        """
+        raise NotImplementedError
+
+    def _of_poles(self, poles: Array) -> Exact:
+        scores = self._scores(poles + 0j)[0]
+        return Exact(float(scores.max()), poles[np.argsort(-scores)[:6] % len(poles)])
+
+    def _of_matrices(self, A: Array, B: Array, C: Array, D: Array, hints: Array) -> Exact:
+        return self._of_poles(np.linalg.eigvals(A))
+
+    def _of_sparse(self, loop: SparseLoop, hints: Array) -> Exact:
+        return self._of_poles(loop.leading_poles(hints=hints)[0])
+
+    def _batch(
+        self, loop: OpenLoop, gains: Array, memory: Memory, lanes: Array
+    ) -> tuple[Vector, Array]:
+        values, gradients = np.full(len(gains), np.inf), np.zeros(gains.shape)
+        modal = ModalLoops.of(loop, gains, stable_only=False)
+        scores, factors = self._scores(modal.poles)
+        which, worst = np.arange(len(scores)), scores.argmax(axis=1)
+        slopes = modal.pole_slopes(which, worst % loop.states)
+        values[modal.rows] = scores[which, worst]
+        gradients[modal.rows] = (factors[which, worst, None, None] * slopes).real
+        return values, gradients
+
+    def _local_model(
+        self, loop: OpenLoop, K: Array, memory: Memory, multiplicity: int, enriched: bool
+    ) -> LocalModel | None:
+        modal = ModalLoops.of(loop, K[None], stable_only=False)
+        if not len(modal.rows):
+            return None
+        poles = modal.poles[0]
+        scores, factors = self._scores(poles)
+        order = np.argsort(-scores, kind="stable")
+        order = order[poles[order % len(poles)].imag >= 0][: 2 * multiplicity]
+        slopes = modal.pole_slopes(np.zeros_like(order), order % len(poles))
+        rows = (factors[order, None, None] * slopes).real.reshape(len(order), K.size)
+        return LocalModel.planes(scores[order], rows)
+
+
+def _modulus(poles: Array) -> tuple[Array, Array]:
+    sizes = abs(poles)
+    return sizes, poles.conj() / (sizes + 1e-300)
+
+
+class SpectralAbscissa(PoleMeasure):
+    _name = ("spectral_abscissa({})", r"\alpha\left({}\right)")
+    _is_projectable = True
+
+    def _scores(self, poles: Array) -> tuple[Array, Array]:
+        return poles.real, np.ones(poles.shape)
+
+
+class SpectralRadius(PoleMeasure):
+    _name = ("spectral_radius({})", r"\rho\left({}\right)")
+    _is_projectable = _is_nonnegative = True
+
+    def _scores(self, poles: Array) -> tuple[Array, Array]:
+        return _modulus(poles)
+
+
+class PoleRegion(PoleMeasure):
+    _name = ("pole_region({})", r"\operatorname{{region}}\left({}\right)")
+
+    def __init__(self, system: StateSpace, decay: float, damping: float, fastest: float) -> None:
+        super().__init__(system)
+        self.decay, self.damping, self.fastest = decay, damping, fastest
+
+    def _scores(self, poles: Array) -> tuple[Array, Array]:
+        chain, dt = np.ones(poles.shape), self.system.dt
+        if dt:
+            poles = np.where(poles == 0, 1e-100, poles)
+            poles, chain = np.log(poles) / dt, 1 / (poles * dt)
+        sizes, outward = _modulus(poles)
+        parts = [(poles.real + self.decay, chain)]
+        if self.damping:
+            parts.append((poles.real + self.damping * sizes, (1 + self.damping * outward) * chain))
+        if self.fastest < np.inf:
+            parts.append((sizes - self.fastest, outward * chain))
+        scores, factors = zip(*parts, strict=True)
+        return np.concatenate(scores, axis=-1), np.concatenate(factors, axis=-1)
+
+
+def spectral_abscissa(A: Any) -> Measure:
+    """The largest real part of an eigenvalue of a matrix, or of a pole of a system.
+
+    Examples
+    --------
+    >>> spectral_abscissa([[-1.0, 5.0], [0.0, -2.0]]).value
+    -1.0
+    """
+    system = dynamics_of(A, "spectral_abscissa")
+    if system.dt:
+        raise ModelError(
+            "This system is in discrete time, where stability is spectral_radius < 1; use "
+            "spectral_radius, or pass system.A if the real part is what you mean."
+        )
+    return SpectralAbscissa(system)
+
+
+def spectral_radius(A: Any) -> Measure:
+    """The largest modulus of an eigenvalue of a matrix, or of a pole of a system."""
+    system = dynamics_of(A, "spectral_radius")
+    return SpectralRadius(StateSpace(*system, dt=system.dt or 1))  # type: ignore[misc]
+
+
+def pole_region(
+    system: Any, *, decay: float = 0.0, damping: float = 0.0, max_frequency: float | None = None
+) -> Measure:
+    """How far the worst pole is outside a region; require ``pole_region(...) <= 0``.
+
+    The region holds the poles s with Re s ≤ -decay, a damping ratio of at least `damping` and
+    |s| ≤ max_frequency. A pole z of a discrete system counts as s = log(z) / dt.
+    """
+    fastest = np.inf if max_frequency is None else max_frequency
+    real = all(isinstance(number, numbers.Real) for number in (decay, damping, fastest))
+    if not (real and 0 <= damping <= 1 and -np.inf < decay < fastest and fastest > 0):
+        raise ModelError(
+            "pole_region needs numbers with 0 <= damping <= 1 and decay < max_frequency, but got "
+            f"decay={decay}, damping={damping}, max_frequency={max_frequency}."
+        )
+    return PoleRegion(dynamics_of(system, "pole_region"), decay, damping, fastest)
+
+
+def instability(system: StateSpace) -> Measure:
+    """A measure that is negative exactly when the system is stable."""
+    return spectral_radius(system) - 1 if system.dt else spectral_abscissa(system)

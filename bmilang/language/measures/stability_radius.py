@@ -1,0 +1,65 @@
+"""The distance to instability."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any, NoReturn
+
+from bmilang.errors import ModelError
+from bmilang.language.atoms import eye
+from bmilang.language.constraints import Constraint
+from bmilang.language.measures.hinf import hinf_norm
+from bmilang.language.measures.loop import dynamics_of
+from bmilang.language.statespace import StateSpace
+
+
+class StabilityRadius:
+    """The reciprocal of a norm: it can be maximised, or bounded from below with ``>=``."""
+
+    __array_ufunc__ = None
+    _absorbs_expressions = True
+
+    def __init__(self, resolvent: StateSpace) -> None:
+        self._norm = hinf_norm(resolvent)
+
+    @property
+    def value(self) -> float | None:
+        """The radius at the variables' current values; 0 for an unstable matrix."""
+        norm = self._norm.value
+        return None if norm is None else reciprocal(norm)
+
+    def __ge__(self, bound: Any) -> Constraint:
+        if not isinstance(bound, numbers.Real) or not float(bound) > 0:
+            raise ModelError(
+                "Bound a stability radius by a positive number, or use Maximize to push it up."
+            )
+        return self._norm <= 1 / float(bound)
+
+    def __le__(self, bound: Any) -> NoReturn:
+        raise ModelError("A stability radius can only be pushed up: use >= or Maximize.")
+
+    def __repr__(self) -> str:
+        return f"1 / {self._norm}"
+
+    def _repr_latex_(self) -> str:
+        return f"$1 / {self._norm._label(as_latex=True)}$"
+
+
+def reciprocal(norm: float) -> float:
+    return 1 / norm if norm else float("inf")
+
+
+def stability_radius(A: Any, B: Any = None, C: Any = None) -> StabilityRadius:
+    """The norm of the smallest complex Δ that makes A + B Δ C unstable; B and C default to I.
+
+    `A` is a matrix in continuous time, or a system, whose sample time is then used.
+
+    Examples
+    --------
+    >>> round(stability_radius([[-3.0]]).value, 12)
+    3.0
+    """
+    system = dynamics_of(A, "stability_radius")
+    identity = eye(system.nstates)
+    B, C = identity if B is None else B, identity if C is None else C
+    return StabilityRadius(StateSpace(system.A, B, C, dt=system.dt))

@@ -1,0 +1,25 @@
+"""Refusing a dense computation that cannot fit, before it starts."""
+
+from __future__ import annotations
+
+import os
+
+from bmilang.errors import TooLargeError
+
+_ASSUMED_MEMORY = 16e9
+
+
+def memory_limit() -> float:
+    """Half of the machine's memory, in bytes."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
+    except (AttributeError, ValueError, OSError):
+        return _ASSUMED_MEMORY / 2
+
+
+def require_memory(needed: float, task: str, alternative: str) -> None:
+    if needed > memory_limit():
+        raise TooLargeError(
+            f"{task} needs about {needed / 1e9:,.0f} GB, and the limit on this machine is "
+            f"{memory_limit() / 1e9:.0f} GB. {alternative}"
+        )

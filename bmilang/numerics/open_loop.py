@@ -1,0 +1,110 @@
+"""A constant plant waiting for a static gain: the form in which every loop is analysed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from bmilang.numerics.arrays import Array, Matrix, dense, is_sparse
+from bmilang.numerics.balancing import balancing_scales
+
+LARGEST_DENSE_COPY = 200
+
+
+@dataclass(frozen=True)
+class OpenLoop:
+    """A, B1, C1 and D11 may be sparse. A search keeps the poles `margin` inside the boundary."""
+
+    A: Matrix
+    B1: Matrix
+    B2: Array
+    C1: Matrix
+    C2: Array
+    D11: Matrix
+    D12: Array
+    D21: Array
+    discrete: bool = False
+    margin: float = 0.0
+
+    @classmethod
+    def of(cls, *matrices: Matrix, discrete: bool = False) -> OpenLoop:
+        """Store each matrix sparse only where it is large and mostly zero."""
+        A, B1, B2, C1, C2, D11, D12, D21 = matrices
+        A, B1, C1, D11 = map(_stored, (A, B1, C1, D11))
+        return cls(A, B1, dense(B2), C1, dense(C2), D11, dense(D12), dense(D21), discrete)
+
+    @property
+    def states(self) -> int:
+        return self.A.shape[0]
+
+    @property
+    def gain_shape(self) -> tuple[int, int]:
+        return self.B2.shape[1], self.C2.shape[0]
+
+    @property
+    def matrices(self) -> tuple[Matrix, ...]:
+        return self.A, self.B1, self.B2, self.C1, self.C2, self.D11, self.D12, self.D21
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array, Array]:
+        A, B1, B2, C1, C2, D11, D12, D21 = map(dense, self.matrices)
+        M = np.block([[A, B1, B2], [C1, D11, D12], [C2, D21, np.zeros(self.gain_shape[::-1])]])
+        nu, ny = self.gain_shape
+        return M, M[:, M.shape[1] - nu :].copy(), M[len(M) - ny :].copy()
+
+    def close_all(self, K: Array) -> Array:
+        """[A B B2; C D D12; C2 D21 0] of the closed loop, for one gain or a stack.
+
+        The ports u and y stay, because derivatives with respect to K pass through them.
+        """
+        M, L, R = self._parts
+        return M + L @ K @ R
+
+    def close(self, K: Array) -> tuple[Array, Array, Array, Array]:
+        M, n, (nz, nw) = self.close_all(K), self.states, self.D11.shape
+        x, z, w = slice(0, n), slice(n, n + nz), slice(n, n + nw)
+        return M[..., x, x], M[..., x, w], M[..., z, x], M[..., z, w]
+
+    def decay(self, poles: Array) -> Array:
+        return 1 - abs(poles) if self.discrete else -poles.real
+
+    def without_channel(self) -> OpenLoop:
+        """Only what decides the poles."""
+        n, (nu, ny) = self.states, self.gain_shape
+        B1, C1, D11, D12, D21 = map(np.zeros, ((n, 0), (0, n), (0, 0), (0, nu), (ny, 0)))
+        return replace(self, B1=B1, C1=C1, D11=D11, D12=D12, D21=D21)
+
+    def conditioned(self) -> OpenLoop:
+        """An equivalent dense loop with balanced states and no redundant inputs or outputs."""
+        A, B1, B2, C1, C2, D11, D12, D21 = map(dense, self.matrices)
+        n, nw = B1.shape
+        bordered = np.zeros((n + 1, n + 1))
+        bordered[:n, :n] = A
+        bordered[:n, n], bordered[n, :n] = np.linalg.norm(B1, axis=1), np.linalg.norm(C1, axis=0)
+        scales = balancing_scales(bordered)
+        t = scales[:n] / scales[n]
+        A, B1, B2, C1, C2 = A * t / t[:, None], B1 / t[:, None], B2 / t[:, None], C1 * t, C2 * t
+        C1, D11, D12 = np.hsplit(_fewest_rows(np.hstack([C1, D11, D12])), [n, n + nw])
+        inputs = _fewest_rows(np.vstack([B1, D11, D21]).T).T
+        B1, D11, D21 = np.vsplit(inputs, [n, n + len(C1)])
+        return OpenLoop(A, B1, B2, C1, C2, D11, D12, D21, self.discrete, self.margin)
+
+
+def _stored(M: Matrix) -> Matrix:
+    if max(M.shape) <= LARGEST_DENSE_COPY:
+        return dense(M)
+    nonzeros = M.count_nonzero() if is_sparse(M) else np.count_nonzero(M)
+    return scipy.sparse.csr_array(M) if nonzeros < 0.05 * np.prod(M.shape) else dense(M)
+
+
+def _fewest_rows(M: Array) -> Array:
+    """A matrix with the same M'M, and so the same gains."""
+    rows, columns = M.any(axis=1), M.any(axis=0)
+    if rows.sum() <= columns.sum():
+        return M[rows] if rows.any() else M[:1]
+    R = np.zeros((columns.sum(), M.shape[1]))
+    R[:, columns] = np.linalg.qr(M[:, columns], mode="r")
+    return R
