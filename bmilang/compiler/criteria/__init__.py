@@ -1,0 +1,1 @@
+"""Criteria: the one view that nonsmooth solvers have of objectives and constraints."""

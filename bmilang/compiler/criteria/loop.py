@@ -1,0 +1,87 @@
+"""A measure of a system as a criterion: the chain rule through its gain."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from bmilang.compiler.criteria.base import Criterion, Cut
+from bmilang.compiler.operator import Operator
+from bmilang.language.measures.loop import LoopMeasure, Memory
+from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.local_model import LocalModel
+from bmilang.numerics.open_loop import OpenLoop
+
+_LARGEST_JACOBIAN = 1_000_000
+_MOST_MISSED = 12
+
+
+class LoopCriterion(Criterion):
+    """`loop` is the measure's own plant, conditioned; or, if `stand_in`, a different one."""
+
+    def __init__(
+        self, measure: LoopMeasure, loop: OpenLoop, gain: Operator, stand_in: bool = False
+    ) -> None:
+        self.measure, self.loop, self.gain, self.stand_in = measure, loop, gain, stand_in
+        self.memory = Memory()
+
+    @cached_property
+    def _affine(self) -> tuple[Vector, Array] | None:
+        """The gain as offset + x @ jacobian, which takes the graph out of the inner loop."""
+        size, entries = self.gain.space.size, self.gain.shape[0] * self.gain.shape[1]
+        if self.gain.degree > 1 or size * max(size, entries) > _LARGEST_JACOBIAN:
+            return None
+        zero = np.zeros(size)
+        return self.gain.value(zero).ravel(), self.gain.jacobian(zero).reshape(size, entries)
+
+    def gains(self, X: Array) -> Array:
+        if self._affine is None:
+            return self.gain.value(X)
+        offset, jacobian = self._affine
+        return (offset + X @ jacobian).reshape(*X.shape[:-1], *self.gain.shape)
+
+    def _pull_back(self, x: Array, slopes: Array) -> Array:
+        if self._affine is None:
+            return self.gain.adjoint(x, slopes.reshape(len(slopes), *self.gain.shape))
+        return slopes.reshape(len(slopes), self._affine[1].shape[1]) @ self._affine[1].T
+
+    def _in_x(self, model: LocalModel | None, x: Vector) -> LocalModel | None:
+        if model is None or not (np.isfinite(model.levels).all() and np.isfinite(model.rows).all()):
+            return None
+        return model.with_rows(self._pull_back(x, model.rows))
+
+    def batch(self, X: Array, lanes: Array) -> tuple[Vector, Array]:
+        values, slopes = self.measure._batch(self.loop, self.gains(X), self.memory, lanes)
+        return values, self._pull_back(X, slopes)
+
+    def local_model(
+        self, x: Vector, multiplicity: int = 8, enriched: bool = False
+    ) -> LocalModel | None:
+        K = self.gains(x)
+        return self._in_x(
+            self.measure._local_model(self.loop, K, self.memory, multiplicity, enriched), x
+        )
+
+    def cut(self, x: Vector, trial: Vector, exact: bool = False) -> Cut | None:
+        plane = self.measure._cut(self.loop, self.gains(x), self.gains(trial), self.memory, exact)
+        if plane is None:
+            return super().cut(x, trial)
+        return lambda centre: self._in_x(plane(self.gains(centre)), centre)
+
+    def confirm(self, x: Vector) -> float:
+        quick, K = self.value(x), np.array(self.gain.value(x))
+        if not np.isfinite(quick):
+            return quick
+        hints = self.memory.followed[:1].ravel()
+        if self.stand_in:
+            exact = self.measure._of_matrices(*self.loop.close(K), hints)
+        else:
+            exact = self.measure._at_gain(K, hints)
+        if self.measure._needs_stability and quick * (1 + 1e-7) < exact.value < np.inf:
+            self.memory.missed = np.append(exact.where[:1], self.memory.missed)[:_MOST_MISSED]
+            self.memory.missed = np.minimum(self.memory.missed, 1e300)
+        return exact.value
+
+    def forget(self) -> None:
+        self.memory = Memory()

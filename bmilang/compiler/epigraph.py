@@ -1,0 +1,198 @@
+"""A rewrite that removes a level: "minimise t subject to measure ≤ t" minimises the measure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bmilang.compiler.model import Model, mentions
+from bmilang.language import graph
+from bmilang.language.algebra import as_expression
+from bmilang.language.constraints import Constraint, Inequality, MatrixInequality, strict
+from bmilang.language.expression import Expression
+from bmilang.language.graph import Point
+from bmilang.language.measures.base import (
+    LargestEntry,
+    Maximum,
+    Measure,
+    MeasureBound,
+    Sum,
+    Weighted,
+    maximum,
+)
+from bmilang.language.measures.loop import LoopMeasure
+from bmilang.language.measures.poles import instability
+from bmilang.language.variable import Variable
+from bmilang.numerics.arrays import dense
+
+
+@dataclass(frozen=True)
+class _Monomial:
+    """weight · t**power + offset."""
+
+    weight: float
+    power: int
+    offset: float
+
+
+@dataclass(frozen=True)
+class _Level:
+    """sign · variable is as low as its constraints allow when it equals `floor`."""
+
+    variable: Variable
+    sign: float
+    floor: Measure
+    ceiling: float
+
+
+class Epigraph:
+    def __init__(self, model: Model) -> None:
+        self.original = self._reduced = model
+        self._levels: list[_Level] = []
+        for variable in model.variables:
+            if variable.size == variable._count == 1 and not self._reduced.is_algebraic:
+                self._remove(variable)
+
+    def accepts(self) -> bool:
+        return bool(self._levels)
+
+    def apply(self) -> Model:
+        return self._reduced
+
+    def invert(self, point: Point, backoff: float = 1e-12) -> Point:
+        """Set each level above its measures by the relative `backoff`."""
+        lifted = dict(point)
+        for level in reversed(self._levels):
+            floor = level.floor._evaluate(lifted)
+            height = min(floor + backoff * (abs(floor) or 1e-3), max(level.ceiling, floor))
+            lifted[level.variable] = np.array([[level.sign * min(height, 1e150)]])
+        return lifted
+
+    def _remove(self, t: Variable) -> None:
+        model = self._reduced
+        own = [c for c in model.constraints if mentions(c._expressions(), t)]
+        level = _read_level(t, own)
+        if level is None:
+            return
+        kept: list[Constraint] = [c for c in model.constraints if not any(c is o for o in own)]
+        if level.ceiling < np.inf:
+            kept.append(level.floor <= level.ceiling)
+        cost = model.cost
+        if cost is not None and mentions(cost._expressions(), t):
+            cost = rewrite_leaves(cost, lambda leaf: _with_level(leaf, level))
+            if cost is None:
+                return
+        elif level.ceiling == np.inf:
+            norms = (m for m in level.floor._leaves() if isinstance(m, LoopMeasure))
+            kept += [strict(instability(m.system) <= 0) for m in norms if m._needs_stability]
+        self._levels.append(level)
+        self._reduced = replace(model, cost=cost, constraints=tuple(kept))
+
+
+def rewrite_leaves(
+    measure: Measure, rewrite: Callable[[Measure], Measure | None]
+) -> Measure | None:
+    """The measure with each leaf rewritten, or None if a leaf cannot be."""
+    if not measure._parts:
+        return rewrite(measure)
+    rewritten = [rewrite_leaves(part, rewrite) for part in measure._parts]
+    parts = [part for part in rewritten if part is not None]
+    if len(parts) < len(rewritten):
+        return None
+    if isinstance(measure, Weighted):
+        return Weighted(parts[0], measure.weight, measure.exponent)
+    return Maximum(parts) if isinstance(measure, Maximum) else Sum(parts)
+
+
+def plus(measure: Measure, expression: Expression) -> Measure:
+    """measure + expression, which stays a plain norm where the expression is zero."""
+    vanishes = expression.degree == 0 and not _number(
+        expression, graph.generic_point(expression.variables())
+    )
+    return measure if vanishes else measure + expression
+
+
+def _number(expression: Expression, point: Point) -> float:
+    return dense(graph.evaluate(expression, point)).item()
+
+
+def _monomial(expression: Expression, t: Variable, alone: bool) -> _Monomial | None:
+    """Read how a scalar depends on t; if not `alone`, terms in other variables may be added."""
+    if expression.size != 1:
+        return None
+    readings = []
+    for seed in (0, 1):
+        point = dict(graph.generic_point(expression.variables(), seed))
+        values = np.array(
+            [_number(expression, point | {t: np.array([[v]])}) for v in (0.0, 1.0, 2.0, -3.0)]
+        )
+        rises = values[1:] - values[0]
+        powers = [
+            k
+            for k in (1, 2, 3, 4)
+            if np.allclose(rises, rises[0] * np.array([1, 2, -3]) ** k, 1e-9, 0)
+        ]
+        if not powers or not rises[0]:
+            return None
+        readings.append(_Monomial(float(rises[0]), powers[0], float(values[0])))
+    first, second = readings
+    same = np.isclose(first.weight, second.weight, 1e-9, 0) and first.power == second.power
+    return first if same and (first.offset == second.offset or not alone) else None
+
+
+def _read_level(t: Variable, constraints: list[Constraint]) -> _Level | None:
+    floors: list[Measure] = []
+    signs, low, high = set(), float(t._low[0]), float(t._high[0])
+    for constraint in constraints:
+        if isinstance(constraint, MeasureBound):
+            term = _monomial(constraint.bound, t, alone=True)
+            if term is None or mentions(constraint.measure._expressions(), t):
+                return None
+            floor = _floor(
+                constraint.measure, replace(term, offset=term.offset - (constraint._margin or 0))
+            )
+            if floor is None:
+                return None
+            floors.append(floor), signs.add(np.sign(term.weight))  # type: ignore[func-returns-value]
+            continue
+        simple = isinstance(constraint, Inequality | MatrixInequality)
+        term = _monomial(constraint._expressions()[0], t, alone=True) if simple else None
+        if term is None or term.power != 1:
+            return None
+        edge = -(term.offset + (constraint._margin or 0)) / term.weight
+        low, high = (low, min(high, edge)) if term.weight > 0 else (max(low, edge), high)
+    if len(signs) != 1:
+        return None
+    sign = float(signs.pop())
+    low, high = sorted((sign * low, sign * high))
+    if low > (0 if all(floor._is_nonnegative for floor in floors) else -np.inf):
+        floors.append(LargestEntry(as_expression(low)))
+    return _Level(t, sign, maximum(floors), high)
+
+
+def _floor(measure: Measure, bound: _Monomial) -> Measure | None:
+    """Solve measure ≤ bound for ±t."""
+    if bound.power == 1:
+        shifted = measure - bound.offset if bound.offset else measure
+        return shifted if abs(bound.weight) == 1 else shifted / abs(bound.weight)
+    if bound.offset > 0 or bound.weight < 0 or not measure._is_nonnegative:
+        return None
+    shifted = measure - bound.offset if bound.offset else measure
+    shifted._is_nonnegative = True
+    return (shifted / bound.weight) ** (1 / bound.power)
+
+
+def _with_level(leaf: Measure, level: _Level) -> Measure | None:
+    t = level.variable
+    if not mentions(leaf._expressions(), t):
+        return leaf
+    term = _monomial(leaf.expression, t, alone=False) if isinstance(leaf, LargestEntry) else None
+    if term is None or term.weight * level.sign <= 0:
+        return None
+    if term.power > 1 and not (level.floor._is_nonnegative and level.sign > 0):
+        return None
+    plain = term.power == 1 and abs(term.weight) == 1
+    rising = level.floor if plain else Weighted(level.floor, abs(term.weight), term.power)
+    return plus(rising, graph.with_values(leaf._expressions()[0], {t: np.zeros((1, 1))}))

@@ -1,0 +1,69 @@
+"""A problem as the compiler sees it, and as rewrites change it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint
+from bmilang.language.expression import Expression
+from bmilang.language.graph import Point, variables_of
+from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound
+from bmilang.language.measures.lambda_max import LambdaMax
+from bmilang.language.variable import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Minimise `cost`, if there is one. Searches keep each loop's decay above `min_decay`."""
+
+    cost: Measure | None
+    constraints: tuple[Constraint, ...]
+    min_decay: float | None = None
+
+    def expressions(self) -> list[Expression]:
+        items: Iterable[Measure | Constraint] = [*self._cost_list(), *self.constraints]
+        return [expression for item in items for expression in item._expressions()]
+
+    def _cost_list(self) -> list[Measure]:
+        return [] if self.cost is None else [self.cost]
+
+    @cached_property
+    def variables(self) -> list[Variable]:
+        return variables_of(self.expressions())
+
+    def completed(self, point: Point) -> Point:
+        """The point, with the variables that it lacks as near zero as their bounds allow."""
+        return {v: v._unpack(np.clip(0.0, v._low, v._high)) for v in self.variables} | dict(point)
+
+    def leaves(self) -> Iterator[Measure]:
+        """Each elementary measure in the cost and the constraints, once."""
+        bounded = [c.measure for c in self.constraints if isinstance(c, MeasureBound)]
+        measures = [*self._cost_list(), *bounded]
+        yield from {id(leaf): leaf for m in measures for leaf in m._leaves()}.values()
+
+    @property
+    def is_algebraic(self) -> bool:
+        """Whether it holds only expressions and their eigenvalues: no system, no black box."""
+        return all(isinstance(leaf, LargestEntry | LambdaMax) for leaf in self.leaves())
+
+    @property
+    def degree(self) -> float:
+        degrees = [expression.degree for expression in self.expressions()]
+        return max(degrees, default=0) if self.is_algebraic else math.inf
+
+    @property
+    def has_nonlinear_equalities(self) -> bool:
+        return any(isinstance(c, Equality) and not is_linear(c) for c in self.constraints)
+
+
+def is_linear(constraint: Constraint) -> bool:
+    return isinstance(constraint, ExpressionConstraint) and constraint.expression.degree <= 1
+
+
+def mentions(expressions: Iterable[Expression], variable: Variable) -> bool:
+    return any(found is variable for found in variables_of(expressions))

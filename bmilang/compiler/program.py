@@ -1,0 +1,253 @@
+"""A model compiled for solvers: criteria and operators on a scaled vector x."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bmilang.compiler.criteria.base import Criterion
+from bmilang.compiler.criteria.combined import Highest, Mapped, Total, highest
+from bmilang.compiler.criteria.loop import LoopCriterion
+from bmilang.compiler.criteria.polynomial import TopEigenvalue, TopEntry
+from bmilang.compiler.criteria.sampled import Sampled
+from bmilang.compiler.equalities import eliminate_equalities, feedthroughs
+from bmilang.compiler.model import Model, is_linear
+from bmilang.compiler.operator import Operator
+from bmilang.compiler.scaling import scale_space
+from bmilang.compiler.space import Space
+from bmilang.compiler.tape import Tape
+from bmilang.language.algebra import gather
+from bmilang.language.constraints import (
+    Constraint,
+    Equality,
+    ExpressionConstraint,
+    Inequality,
+    MatrixInequality,
+)
+from bmilang.language.expression import Expression
+from bmilang.language.measures.base import (
+    LargestEntry,
+    Maximum,
+    Measure,
+    MeasureBound,
+    Sum,
+    Weighted,
+)
+from bmilang.language.measures.lambda_max import LambdaMax
+from bmilang.language.measures.loop import LoopMeasure
+from bmilang.language.measures.poles import PoleMeasure, instability
+from bmilang.language.nodes import Constant
+from bmilang.numerics.arrays import Array, Vector, dense, largest_entry
+from bmilang.numerics.gain_scales import gain_scales
+from bmilang.numerics.memory import require_memory
+from bmilang.numerics.open_loop import OpenLoop
+
+# The distance that a strict inequality keeps by default, for a constraint of size one.
+STRICT_MARGIN = 1e-7
+# The least decay rate that counts as stable, unless the plant itself is far slower.
+DEFAULT_DECAY = 1.05e-7
+
+
+@dataclass(frozen=True)
+class Block:
+    """weight · F(x) + margin is at most zero: as a matrix, or entrywise; or is equal to zero."""
+
+    constraint: ExpressionConstraint
+    operator: Operator
+    weight: float
+    margin: float
+
+    @property
+    def is_matrix(self) -> bool:
+        return isinstance(self.constraint, MatrixInequality) and self.operator.shape[0] > 1
+
+    @property
+    def criterion(self) -> Criterion:
+        top = TopEigenvalue(self.operator) if self.is_matrix else TopEntry(self.operator)
+        return Mapped(top, self.weight, self.margin)
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise `objective` subject to `constraints` ≤ 0, `equalities` = 0 and `space.bounds`.
+
+    `blocks` holds the constraints that are expressions, for solvers that use their derivatives.
+    """
+
+    model: Model
+    space: Space
+    objective: Criterion | None
+    constraints: tuple[Criterion, ...]
+    blocks: tuple[Block, ...]
+    equalities: tuple[Block, ...]
+
+    @property
+    def cost(self) -> Operator | None:
+        """The objective, if it is a scalar expression."""
+        return self.objective.operator if isinstance(self.objective, TopEntry) else None
+
+    @property
+    def criteria(self) -> list[Criterion]:
+        return [*([] if self.objective is None else [self.objective]), *self.constraints]
+
+    @cached_property
+    def loops(self) -> list[LoopCriterion]:
+        leaves = {id(leaf): leaf for criterion in self.criteria for leaf in criterion.leaves()}
+        return [leaf for leaf in leaves.values() if isinstance(leaf, LoopCriterion)]
+
+    @cached_property
+    def box(self) -> Criterion | None:
+        """The bounds on x as a constraint."""
+        sides = [
+            TopEntry(Operator.of(side, self.space))
+            for side in bound_expressions(self.space, self.space.kept, self.space.scale)
+        ]
+        return highest(sides) if sides else None
+
+    def violation(self, x: Vector) -> float:
+        """The worst scaled violation; at most zero at a feasible point."""
+        values = [constraint.value(x) for constraint in self.constraints]
+        values += [abs(b.weight * b.operator.value(x)).max() - 1e-10 for b in self.equalities]
+        return float(max(values, default=-np.inf))
+
+    def forget(self) -> None:
+        for criterion in self.criteria:
+            criterion.forget()
+
+
+def compile_program(
+    model: Model, stand_ins: Mapping[LoopMeasure, OpenLoop] | None = None
+) -> Program:
+    """Compile a model. `stand_ins` are smaller plants to search on, in place of large ones."""
+    space = eliminate_equalities(model)
+    constraints = _explicit_constraints(model, space)
+    written = [c for c in constraints if isinstance(c, ExpressionConstraint)]
+    largest = max((c.expression.size for c in written), default=0)
+    require_memory(100.0 * largest, "This matrix inequality", "Use a measure such as hinf_norm.")
+    measures = list(model.leaves())
+    stand_ins = stand_ins or {}
+    loops = {
+        measure: _search_loop(measure, stand_ins.get(measure), model.min_decay)
+        for measure in measures
+        if isinstance(measure, LoopMeasure)
+    }
+    gains = [(m._form[1], gain_scales(loop)) for m, loop in loops.items() if m._form[1].size]
+    eigenvalues = [m.expression for m in measures if isinstance(m, LambdaMax)]
+    space, weights = scale_space(space, [c.expression for c in written] + eigenvalues, gains)
+    lowering = _Lowering(Tape(space), loops, stand_ins)
+    blocks = [
+        Block(c, lowering.operator(c.expression), weight, _margin(c, weight))
+        for c, weight in zip(written, weights, strict=False)
+    ]
+    inequalities = tuple(b for b in blocks if not isinstance(b.constraint, Equality))
+    criteria = [block.criterion for block in inequalities]
+    criteria += [lowering.bound(c) for c in constraints if isinstance(c, MeasureBound)]
+    return Program(
+        model,
+        space,
+        None if model.cost is None else lowering.criterion(model.cost),
+        tuple(criteria),
+        inequalities,
+        tuple(b for b in blocks if isinstance(b.constraint, Equality)),
+    )
+
+
+def bound_expressions(space: Space, entries: Array, units: Vector) -> list[Expression]:
+    """Vectors that are at most zero where the given entries meet their bounds."""
+    sides = []
+    for variable, window in space.windows.items():
+        inside = (entries >= window.start) & (entries < window.stop)
+        own = entries[inside] - window.start
+        positions = variable._rows[own] * variable._dims[1] + variable._columns[own]
+        for sign, limits in ((-1.0, variable._low[own]), (1.0, variable._high[own])):
+            finite = np.isfinite(limits) & (variable._low[own] < variable._high[own])
+            if finite.any():
+                excess = gather(variable, positions[finite]) - limits[finite]
+                sides.append(excess * (sign / units[inside][finite]))
+    return sides
+
+
+def _explicit_constraints(model: Model, space: Space) -> tuple[Constraint, ...]:
+    """Leave out the equalities that the space holds, and write out what it does not."""
+    zero = Constant(np.zeros(()))
+    kept = [
+        c
+        for c in model.constraints
+        if not (isinstance(c, Equality) and is_linear(c))
+        and all(e.size for e in c._expressions()[-1:])
+    ]
+    solved = np.setdiff1d(np.arange(space.entry_count), space.kept)
+    kept += [
+        Inequality(side, zero) for side in bound_expressions(space, solved, np.ones(len(solved)))
+    ]
+    kept += [Equality(D, zero) for D in feedthroughs(model) if D.degree > 1]
+    return tuple(kept)
+
+
+def decay_bound(measure: LoopMeasure, min_decay: float) -> Constraint:
+    """The constraint that the poles of a measure's system decay at the given rate."""
+    dt = measure.system.dt
+    return instability(measure.system) <= (np.expm1(-min_decay * dt) if dt else -min_decay)
+
+
+def _search_loop(
+    measure: LoopMeasure, stand_in: OpenLoop | None, min_decay: float | None
+) -> OpenLoop:
+    loop = stand_in or measure._form[0]
+    require_memory(
+        1000.0 * loop.states**2,
+        f"A dense search on {loop.states:,} states",
+        "Large sparse plants work with hinf_norm, spectral_abscissa and spectral_radius.",
+    )
+    loop = (loop.without_channel() if isinstance(measure, PoleMeasure) else loop).conditioned()
+    pace = 1.0 if loop.discrete else min(1.0, 1e3 * largest_entry(loop.A)) or 1.0
+    margin = DEFAULT_DECAY * pace
+    if min_decay is not None:
+        margin = min(margin, 0.5 * min_decay * (measure.system.dt or 1.0))
+    return replace(loop, margin=margin)
+
+
+def _margin(constraint: Constraint, weight: float) -> float:
+    if not constraint._strict:
+        return 0.0
+    return STRICT_MARGIN if constraint._margin is None else weight * constraint._margin
+
+
+@dataclass
+class _Lowering:
+    tape: Tape
+    loops: Mapping[LoopMeasure, OpenLoop]
+    stand_ins: Mapping[LoopMeasure, OpenLoop]
+
+    def operator(self, expression: Expression) -> Operator:
+        return Operator(expression, self.tape)
+
+    def criterion(self, measure: Measure) -> Criterion:
+        parts = [self.criterion(part) for part in measure._parts]
+        match measure:
+            case LargestEntry():
+                return TopEntry(self.operator(measure.expression))
+            case LambdaMax():
+                return TopEigenvalue(self.operator(measure.expression))
+            case LoopMeasure():
+                gain = self.operator(measure._form[1])
+                return LoopCriterion(measure, self.loops[measure], gain, measure in self.stand_ins)
+            case Maximum():
+                return Highest(parts)
+            case Sum():
+                return Total(parts)
+            case Weighted():
+                return Mapped(parts[0], measure.weight, exponent=measure.exponent)
+        return Sampled(measure, self.tape.space)
+
+    def bound(self, constraint: MeasureBound) -> Criterion:
+        measure, bound = self.criterion(constraint.measure), self.operator(constraint.bound)
+        if bound.degree:
+            excess = Total([measure, TopEntry(self.operator(-constraint.bound))])
+            return Mapped(excess, 1.0, _margin(constraint, 1.0))
+        level = dense(bound.value(np.zeros(self.tape.space.size))).item()
+        weight = 1 / abs(level) if level and constraint.measure._is_nonnegative else 1.0
+        return Mapped(measure, weight, _margin(constraint, weight) - weight * level)

@@ -1,0 +1,111 @@
+"""A readable account of a model: its variables, blocks, degree and products."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bmilang.compiler.elimination import Elimination
+from bmilang.compiler.kyp.certificate import Finding
+from bmilang.compiler.model import Model
+from bmilang.language.constraints import (
+    Constraint,
+    Equality,
+    ExpressionConstraint,
+    MatrixInequality,
+)
+from bmilang.language.graph import topological_order
+from bmilang.language.variable import Variable
+
+
+@dataclass(frozen=True)
+class VariableRow:
+    name: str
+    shape: tuple[int, ...]
+    kind: str
+    entries: int
+
+
+@dataclass(frozen=True)
+class BlockRow:
+    """`degree` is None for what is not a polynomial."""
+
+    text: str
+    kind: str
+    shape: tuple[int, ...]
+    degree: int | None
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What `Problem.structure` returns; `notes` says what is eliminated, or why not."""
+
+    objective: str
+    variables: tuple[VariableRow, ...]
+    blocks: tuple[BlockRow, ...]
+    degree: int | None
+    products: tuple[tuple[str, str], ...]
+    eliminated: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def describe(model: Model, objective: str, findings: Sequence[Finding]) -> Structure:
+    elimination = Elimination(model, findings)
+    return Structure(
+        objective,
+        tuple(VariableRow(v.name, v.shape, _kind(v), v._count) for v in model.variables),
+        tuple(map(_block, model.constraints)),
+        _whole(model.degree),
+        _products(model),
+        tuple(v.name for v in elimination.variables) if elimination.accepts() else (),
+        elimination_notes(findings, elimination.accepts()),
+    )
+
+
+def elimination_notes(findings: Sequence[Finding], accepted: bool) -> tuple[str, ...]:
+    return tuple(
+        f"{f.P.name} is not eliminated: {f.obstacle or 'it is tied to another Lyapunov matrix'}."
+        if f.obstacle or not accepted
+        else f"{f.P.name} is eliminated from a {f.certificates[0].kind}."
+        for f in findings
+    )
+
+
+def _whole(degree: float) -> int | None:
+    return None if math.isinf(degree) else int(degree)
+
+
+def _kind(variable: Variable) -> str:
+    flags = {
+        "symmetric": variable.symmetric,
+        "patterned": variable.pattern is not None,
+        "bounded": variable.bounds is not None,
+    }
+    return ", ".join(word for word, applies in flags.items() if applies) or "free"
+
+
+def _block(constraint: Constraint) -> BlockRow:
+    if not isinstance(constraint, ExpressionConstraint):
+        return BlockRow(repr(constraint), "measure", (), None)
+    kind = {MatrixInequality: "semidefinite", Equality: "equality"}.get(
+        type(constraint), "elementwise"
+    )
+    F = constraint.expression
+    return BlockRow(repr(constraint), kind, F.shape, _whole(F.degree))
+
+
+def _products(model: Model) -> tuple[tuple[str, str], ...]:
+    """The pairs of variables that multiply each other."""
+    bits = {id(variable): 1 << k for k, variable in enumerate(model.variables)}
+    pairs: set[tuple[int, int]] = set()
+    for node in topological_order(model.expressions()):
+        inputs = [bits[id(arg)] if node._degree > 0 else 0 for arg in node._args]
+        mask = bits.get(id(node), 0)
+        for bit in inputs:
+            mask |= bit
+        bits[id(node)] = mask
+        if node._is_product and all(inputs):
+            left, right = ([k for k in range(b.bit_length()) if b >> k & 1] for b in inputs)
+            pairs |= {(min(i, j), max(i, j)) for i in left for j in right}
+    return tuple((model.variables[i].name, model.variables[j].name) for i, j in sorted(pairs))
