@@ -1,1 +1,87 @@
-"""bmilang."""
+"""bmilang: bilinear matrix inequalities and fixed-structure control design, as in the paper."""
+
+from bmilang.design import plants
+from bmilang.design.synthesis import synthesize
+from bmilang.driver.monitor import Progress, Record
+from bmilang.driver.problem import Problem, Stationarity
+from bmilang.driver.result import Result
+from bmilang.errors import (
+    BmilangError,
+    InputError,
+    MissingExtraError,
+    ModelError,
+    ModelWarning,
+    TooLargeError,
+)
+from bmilang.io.controller_files import load_controller, save_controller
+from bmilang.io.matlab_literal import parse_matrix
+from bmilang.io.plant_files import load_plant
+from bmilang.language.atoms import diag, eye, he, kron, reshape, sum, trace
+from bmilang.language.blocks import block_diag, bmat, hstack, vstack
+from bmilang.language.constraints import Constraint, strict
+from bmilang.language.expression import Expression
+from bmilang.language.measures.base import Measure, maximum
+from bmilang.language.measures.black_box import black_box
+from bmilang.language.measures.h2 import h2_norm
+from bmilang.language.measures.hinf import hinf_norm
+from bmilang.language.measures.lambda_max import lambda_max
+from bmilang.language.measures.poles import pole_region, spectral_abscissa, spectral_radius
+from bmilang.language.measures.pseudospectral import pseudospectral_abscissa, pseudospectral_radius
+from bmilang.language.measures.stability_radius import stability_radius
+from bmilang.language.objectives import Maximize, Minimize
+from bmilang.language.plant import Plant
+from bmilang.language.statespace import StateSpace
+from bmilang.language.variable import Variable
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BmilangError",
+    "Constraint",
+    "Expression",
+    "InputError",
+    "Maximize",
+    "Measure",
+    "Minimize",
+    "MissingExtraError",
+    "ModelError",
+    "ModelWarning",
+    "Plant",
+    "Problem",
+    "Progress",
+    "Record",
+    "Result",
+    "StateSpace",
+    "Stationarity",
+    "TooLargeError",
+    "Variable",
+    "black_box",
+    "block_diag",
+    "bmat",
+    "diag",
+    "eye",
+    "h2_norm",
+    "he",
+    "hinf_norm",
+    "hstack",
+    "kron",
+    "lambda_max",
+    "load_controller",
+    "load_plant",
+    "maximum",
+    "parse_matrix",
+    "plants",
+    "pole_region",
+    "pseudospectral_abscissa",
+    "pseudospectral_radius",
+    "reshape",
+    "save_controller",
+    "spectral_abscissa",
+    "spectral_radius",
+    "stability_radius",
+    "strict",
+    "sum",
+    "synthesize",
+    "trace",
+    "vstack",
+]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from bmilang._atomic import atomic_write, check_writable
 from bmilang.errors import InputError, ModelError
-from bmilang.io.atomic import atomic_write, check_writable
 from bmilang.io.fields import Fields, as_array, as_matrix, find_struct, structs_in
 from bmilang.io.formats import describe, read_entries
 from bmilang.io.mat_file import write_mat

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from bmilang.io.atomic import atomic_write
+from bmilang._atomic import atomic_write
 from bmilang.io.limits import MAX_BYTES, check_bytes, check_nesting, check_shape
 from bmilang.io.reading import Entries, Source, Unreadable, damage_reported, matlab_object
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
+from bmilang._atomic import atomic_write
 from bmilang.errors import InputError, ModelError
-from bmilang.io.atomic import atomic_write
 from bmilang.io.limits import MAX_DIMENSION, check_block_size
 from bmilang.io.polynomial_data import PolynomialBlock, PolynomialData
 from bmilang.io.reading import Source, as_path, located, quoted

@@ -3,8 +3,8 @@ import os
 
 import pytest
 
+from bmilang._atomic import atomic_write, check_writable
 from bmilang.errors import InputError
-from bmilang.io.atomic import atomic_write, check_writable
 
 
 def test_new_file_has_ordinary_permissions(tmp_path):

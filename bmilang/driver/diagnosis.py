@@ -1,0 +1,75 @@
+"""Naming the cause when there is no feasible point, before the search where that is possible."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bmilang.compiler.kyp.certificate import Finding
+from bmilang.compiler.model import Model
+from bmilang.language import graph
+from bmilang.language.graph import Point
+from bmilang.language.measures.h2 import H2Norm
+from bmilang.language.measures.loop import LARGEST_PROVED, LoopMeasure
+from bmilang.language.measures.poles import instability
+from bmilang.language.nodes import Inverse
+from bmilang.language.statespace import StateSpace
+from bmilang.numerics.hidden_modes import hidden_modes
+
+RAISE_THE_ORDER = "Raise the order of the controller (order=1, 2, ...), or try more starts."
+
+
+class HiddenMode(Exception):
+    """An unstable mode that no feedback can move."""
+
+
+def _norms(model: Model) -> list[LoopMeasure]:
+    return [
+        m
+        for m in model.leaves()
+        if isinstance(m, LoopMeasure) and m._needs_stability and m.system.nstates
+    ]
+
+
+def refuse_hidden_modes(model: Model) -> None:
+    for norm in _norms(model):
+        describe_hidden_modes(norm)
+
+
+def describe_hidden_modes(measure: LoopMeasure) -> None:
+    """Raise HiddenMode if the measure's loop can never be stable."""
+    loop = measure._form[0]
+    if loop.states > LARGEST_PROVED or not loop.B2.size:
+        return
+    for mode, defect in hidden_modes(loop.A, loop.B2, loop.C2, discrete=loop.discrete):
+        place = f"{mode.real:.6g} ± {mode.imag:.6g}j" if mode.imag else f"{mode.real:.6g}"
+        port = ("from u", "an actuator") if defect == "uncontrollable" else ("from y", "a sensor")
+        best = f"spectral radius {abs(mode):.6g}" if loop.discrete else f"abscissa {mode.real:.6g}"
+        raise HiddenMode(
+            f"The unstable mode at {place} is {defect} {port[0]}, so no controller can do better "
+            f"than the {best}. To raise the order will not help: add {port[1]} that reaches it."
+        )
+
+
+def explain_failure(model: Model, findings: Sequence[Finding], point: Point) -> str:
+    """Say why a point is not feasible, where the cause is not just a violated constraint."""
+    order = graph.topological_order(model.expressions())
+    for node in (node for node in order if isinstance(node, Inverse)):
+        if not np.isfinite(graph.evaluate(node, point)).all():
+            return f"{node.complaint}."
+    systems = [norm.system for norm in _norms(model)]
+    systems += [c.system for finding in findings for c in finding.certificates if not c.is_rate]
+    for system in systems:
+        if (worst := instability(system)._evaluate(point)) >= 0:
+            return _unstable(system, worst)
+    if any(isinstance(m, H2Norm) and m._feeds_through(point) for m in model.leaves()):
+        return "The H2 norm is infinite, because the loop has a direct feedthrough D from w to z."
+    return ""
+
+
+def _unstable(system: StateSpace, excess: float) -> str:
+    figure = f"spectral radius {1 + excess:.6g}" if system.dt else f"spectral abscissa {excess:.6g}"
+    if not graph.variables_of(system._expressions()[:1]):
+        return f"The system is not stable ({figure}), and no variable changes its poles."
+    return f"No stabilising controller was found; the best has {figure}. {RAISE_THE_ORDER}"

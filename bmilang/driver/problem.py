@@ -1,0 +1,217 @@
+"""An objective and constraints, and what can be done with them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bmilang.compiler.canonical import Canonical
+from bmilang.compiler.kyp.certificate import examine
+from bmilang.compiler.model import Model
+from bmilang.compiler.program import compile_program
+from bmilang.compiler.structure import Structure, describe
+from bmilang.driver.monitor import Progress
+from bmilang.driver.options import Options
+from bmilang.driver.result import Result
+from bmilang.driver.solve import first_start, one_blas_thread, solve
+from bmilang.driver.verify import verify
+from bmilang.errors import ModelError
+from bmilang.language.constraints import Constraint
+from bmilang.language.objectives import Objective
+from bmilang.language.variable import Variable
+from bmilang.solvers.iterate import Settings
+from bmilang.solvers.stationarity import LENIENCY, examine_point
+
+
+@dataclass(frozen=True)
+class Stationarity:
+    """`measure` is the relative decrease that the tangent program offers: 0 at a critical point."""
+
+    measure: float
+    is_stationary: bool
+    feasible: bool
+    value: float
+
+    def __float__(self) -> float:
+        return self.measure
+
+
+class Problem:
+    """An optimisation problem.
+
+    Parameters
+    ----------
+    objective : Minimize, Maximize or None
+        None asks for any feasible point.
+    constraints : list of Constraint
+
+    Examples
+    --------
+    >>> import bmilang as bl
+    >>> t = bl.Variable(name="t")
+    >>> result = Problem(bl.Minimize(t), [bl.bmat([[t, 2], [2, t]]) >> 0]).solve()
+    >>> result.status, round(result.value, 6)
+    ('optimal', 2.0)
+    """
+
+    def __init__(self, objective: Objective | None = None, constraints: Iterable[Any] = ()) -> None:
+        if objective is not None and not isinstance(objective, Objective):
+            raise ModelError(
+                "The first argument of Problem is Minimize(...), Maximize(...) or None, but it is "
+                f"{objective!r:.60}. For feasibility write Problem(None, constraints)."
+            )
+        self.objective = objective
+        self.constraints = list(_flattened(constraints))
+
+    @property
+    def _model(self) -> Model:
+        cost = None if self.objective is None else self.objective._cost
+        return Model(cost, tuple(_flattened(self.constraints)))
+
+    def _reported(self, cost: float) -> float:
+        return float(cost if self.objective is None else self.objective._reported(cost))
+
+    def variables(self) -> list[Variable]:
+        """The variables, in the order of their declaration."""
+        return self._model.variables
+
+    def canonical(self) -> Canonical:
+        """The form A₀ + Σ Aᵢ xᵢ + Σ Bᵢⱼ xᵢ xⱼ ⪯ 0, with matrices computed on demand."""
+        return Canonical(self._model)
+
+    def structure(self) -> Structure:
+        """The variables, blocks, degree and products, and what ``auto`` would eliminate."""
+        model = self._model
+        return describe(model, repr(self.objective or "Find a feasible point"), examine(model))
+
+    def solve(
+        self,
+        method: str = "auto",
+        *,
+        starts: int | None = None,
+        seed: int = 0,
+        time_limit: float | None = None,
+        tol: float | None = None,
+        eliminate: bool = True,
+        workers: Any = None,
+        callback: Callable[[Progress], Any] | None = None,
+        verbose: bool = False,
+        **more: Any,
+    ) -> Result:
+        """Solve the problem, check the answer, and store it in the variables if it is feasible.
+
+        Ctrl-C, like the time limit, ends the search and returns its best point.
+
+        Parameters
+        ----------
+        method : str
+            ``auto``, ``descent``, ``interior``, ``convex``, ``linesearch``, ``bundle``, ``bfgs``,
+            ``mds`` or ``kkt``. Only ``auto`` eliminates Lyapunov matrices.
+        starts : int, optional
+            The number of starts; the first is the variables' own values. By default the search
+            decides.
+        seed : int
+            The same seed gives the same answer.
+        time_limit : float, optional
+            In seconds. The final check comes on top.
+        tol : float, optional
+            The relative accuracy at which a search stops; 1e-6 by default.
+        eliminate : bool
+            False makes ``auto`` solve the problem as written.
+        workers : int or Dask client, optional
+            Processes for the starts; -1 for all cores. By default they are used where they pay.
+        callback : function, optional
+            Called with a `Progress` at each iterate; returning True stops the search.
+        verbose : bool
+            Print progress to standard error.
+        min_decay : float, optional
+            The least decay rate of the poles of every system whose norm is in the model.
+        variant : str, optional
+            ``penalty`` for descent and linesearch; ``exact`` for bundle; ``prevention`` or
+            ``plain`` for mds; ``fom2`` for kkt.
+        max_iterations, max_multiplicity : int, optional
+            For each start; and for the blocks of the tangent program.
+        simplex : str, optional
+            The first simplex of mds: ``right-angled``, ``regular`` or ``scaled``.
+        full_check : bool
+            Check a large sparse loop by dense eigenvalues and the Hamiltonian test.
+        warm_start : Result or dict, optional
+            Values for the first start, by variable name.
+        """
+        options = Options.from_keywords(
+            method=method,
+            starts=starts,
+            seed=seed,
+            time_limit=time_limit,
+            tol=tol,
+            eliminate=eliminate,
+            workers=workers,
+            callback=callback,
+            verbose=verbose,
+            **more,
+        )
+        return solve(self._model, self._reported, options)
+
+    def stationarity(self, at: Any = None, tol: float = LENIENCY * Settings.tol) -> Stationarity:
+        """Test whether a point is a local optimum, wherever it came from.
+
+        `at` is a Result or a dict by name; by default the variables' current values are used.
+        """
+        model = self._model
+        point = first_start(model, at)
+        for variable in model.variables:
+            if variable not in point:
+                raise ModelError(
+                    f"{variable.name} has no value; set its .value, or pass it in `at`."
+                )
+        with one_blas_thread(), np.errstate(all="ignore"):
+            checked = verify(model, (), point, full_check=False)
+            program = compile_program(model)
+            x = program.space.pack(point)
+            for criterion in program.criteria:
+                criterion.confirm(x)
+            measure = examine_point(program, x).measure if len(x) else 0.0
+        inside = all(
+            ((v._low <= v._pack(M)) & (v._pack(M) <= v._high)).all() for v, M in point.items()
+        )
+        feasible = checked.feasible and inside
+        return Stationarity(
+            measure, bool(measure <= tol and feasible), feasible, self._reported(checked.cost)
+        )
+
+    def __repr__(self) -> str:
+        lines = [repr(self.objective or "Find a feasible point"), *map(repr, self.constraints[:20])]
+        lines += ["..."] * (len(self.constraints) > 20)
+        return "\n  subject to ".join(lines[:2]) + "".join(
+            f"\n             {line}" for line in lines[2:]
+        )
+
+    def _repr_latex_(self) -> str:
+        head = (
+            r"\text{find a point}"
+            if self.objective is None
+            else self.objective._repr_latex_()[1:-1]
+        )
+        rows = [constraint._repr_latex_()[1:-1] for constraint in self.constraints[:20]]
+        lines = [
+            head,
+            *(rf"\text{{subject to}}\quad {row}" for row in rows[:1]),
+            *(rf"\qquad {row}" for row in rows[1:]),
+        ]
+        return r"$$\begin{array}{l}" + r" \\ ".join(lines) + r"\end{array}$$"
+
+
+def _flattened(constraints: Any) -> Iterator[Constraint]:
+    if isinstance(constraints, Constraint):
+        yield constraints
+    elif isinstance(constraints, list | tuple | set | Iterator):
+        for item in constraints:
+            yield from _flattened(item)
+    else:
+        raise ModelError(
+            f"{constraints!r:.60} is not a constraint. Write a list such as [F << 0, x <= 1]; a "
+            "comparison of plain numbers, with no variable in it, is just True or False."
+        )

@@ -1,0 +1,208 @@
+"""From a model to a point: which rewrites to apply, and which method to run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from bmilang.compiler.elimination import Elimination
+from bmilang.compiler.epigraph import Epigraph
+from bmilang.compiler.kyp.certificate import Finding
+from bmilang.compiler.model import Model
+from bmilang.compiler.program import Program, compile_program, decay_bound
+from bmilang.compiler.smooth_form import SmoothForm
+from bmilang.compiler.structure import elimination_notes
+from bmilang.driver.auto import search_automatically
+from bmilang.driver.diagnosis import refuse_hidden_modes
+from bmilang.driver.methods import METHODS
+from bmilang.driver.monitor import Monitor
+from bmilang.driver.options import Options
+from bmilang.driver.search import multistart
+from bmilang.driver.starts import RiccatiStarts, Starts
+from bmilang.errors import ModelError
+from bmilang.language.graph import Point
+from bmilang.language.measures.black_box import BlackBox
+from bmilang.language.measures.loop import LoopMeasure
+from bmilang.solvers.iterate import Iterate, Verdict
+
+# A second-order step costs the cube of the number of variables.
+_LARGEST_SECOND_ORDER = 1000
+_LARGEST_CONVEX = 1500
+# A back-off up to this leaves the reduced problem's verdict standing.
+_NEGLIGIBLE_BACKOFF = 1e-3
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A point, with what its solver claims about it. The final check has the last word."""
+
+    point: Point
+    method: str
+    verdict: Verdict | None = None
+    stationarity: float = np.nan
+    duals: Mapping[int, Any] = field(default_factory=dict)
+    eliminated: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, program: Program, best: Iterate, method: str) -> Answer:
+        notes = (best.note,) if best.note else ()
+        return cls(
+            program.space.point(best.x),
+            method,
+            best.verdict,
+            best.stationarity,
+            best.duals,
+            notes=notes,
+        )
+
+
+def find_answer(
+    model: Model, findings: Sequence[Finding], given: Point, options: Options, monitor: Monitor
+) -> Answer:
+    if options.method != "auto":
+        return _as_written(model, findings, given, options.method, options, monitor)
+    elimination = Elimination(model, findings)
+    small_lmi = model.degree <= 1 and _entries(model) <= _LARGEST_CONVEX
+    if not options.eliminate or small_lmi:
+        return _direct(model, findings, given, options, monitor)
+    if elimination.accepts():
+        answer = _by_elimination(elimination, findings, given, options, monitor)
+    else:
+        answer = _direct(model, findings, given, options, monitor)
+    notes = elimination_notes(
+        [f for f in findings if f.certificates or not answer.eliminated], elimination.accepts()
+    )
+    return replace(answer, notes=(*notes, *answer.notes))
+
+
+def _entries(model: Model) -> int:
+    return sum(variable._count for variable in model.variables)
+
+
+def _direct(
+    model: Model, findings: Sequence[Finding], given: Point, options: Options, monitor: Monitor
+) -> Answer:
+    if model.is_algebraic:
+        second_order = "interior" if _entries(model) <= _LARGEST_SECOND_ORDER else "descent"
+        return _as_written(
+            model,
+            findings,
+            given,
+            "convex" if model.degree <= 1 else second_order,
+            options,
+            monitor,
+        )
+    levels = Epigraph(model)
+    with monitor.lifting(levels.invert):
+        answer = _on_criteria(levels.apply(), given, "auto", options, monitor)
+    return replace(answer, point=levels.invert(model.completed(answer.point)))
+
+
+def _as_written(
+    model: Model,
+    findings: Sequence[Finding],
+    given: Point,
+    method: str,
+    options: Options,
+    monitor: Monitor,
+) -> Answer:
+    if not model.is_algebraic:
+        if METHODS[method].smooth:
+            raise ModelError(
+                f'"{method}" solves matrix inequalities, and this model has a measure of a system '
+                'or a black box. Use method="auto", or write the Lyapunov form.'
+            )
+        return _on_criteria(model, given, method, options, monitor)
+    if method == "convex" and model.degree > 1:
+        raise ModelError(
+            '"convex" solves linear matrix inequalities, and this model multiplies variables '
+            '(see problem.structure()). Use method="auto" or "interior".'
+        )
+    form = SmoothForm(model)
+    if METHODS[method].smooth and form.changes_model:
+        model, given, findings = form.apply(), form.lift(given), ()
+    program = compile_program(model)
+    starts = Starts(program, given, options.seed)
+    if findings and method != "convex":
+        starts = RiccatiStarts(program, given, options.seed, findings)
+    answer = Answer.of(program, multistart(starts, method, options, monitor), method)
+    duals = {
+        id(form.origins[key]) if key in form.origins else key: dual
+        for key, dual in answer.duals.items()
+    }
+    return replace(answer, point=form.invert(answer.point), duals=duals)
+
+
+def _on_criteria(
+    model: Model, given: Point, method: str, options: Options, monitor: Monitor
+) -> Answer:
+    """Solve a model with measures by a nonsmooth method."""
+    refuse_hidden_modes(model)
+    model = with_decay_bounds(model)
+    if method == "auto" and any(isinstance(leaf, BlackBox) for leaf in model.leaves()):
+        method = "mds"
+    program = compile_program(model)
+    starts = Starts(program, given, options.seed)
+    if method == "auto":
+        return Answer.of(program, search_automatically(starts, options, monitor), "bfgs")
+    return Answer.of(program, multistart(starts, method, options, monitor), method)
+
+
+def with_decay_bounds(model: Model) -> Model:
+    """State the user's `min_decay` as a constraint on each loop that has a norm."""
+    if model.min_decay is None:
+        return model
+    norms = [m for m in model.leaves() if isinstance(m, LoopMeasure) and m._needs_stability]
+    bounds = [decay_bound(norm, model.min_decay) for norm in norms if norm.system.nstates]
+    return replace(model, constraints=(*model.constraints, *bounds))
+
+
+def _by_elimination(
+    elimination: Elimination,
+    findings: Sequence[Finding],
+    given: Point,
+    options: Options,
+    monitor: Monitor,
+) -> Answer:
+    model = elimination.original
+    with monitor.lifting(lambda point: elimination.invert(point)[0]):
+        reduced = _on_criteria(elimination.apply(), given, "auto", options, monitor)
+    point, backoff = elimination.invert(reduced.point)
+    names = tuple(variable.name for variable in elimination.variables)
+    answer = replace(reduced, point=point, eliminated=names)
+    if backoff is not None and backoff <= _NEGLIGIBLE_BACKOFF:
+        return answer
+    if reduced.verdict == "unbounded" or not _is_feasible(elimination.apply(), reduced.point):
+        return answer
+    answer = replace(answer, verdict=None)
+    affordable = _entries(model) <= _LARGEST_SECOND_ORDER // 2 or backoff is None
+    if monitor.should_stop() or not affordable:
+        return replace(
+            answer,
+            notes=(
+                *answer.notes,
+                f"{', '.join(names)} could only be rebuilt away from the optimum.",
+            ),
+        )
+    # The reduced answer is a start, finished on the problem as written.
+    once = replace(options, starts=1 if backoff is not None else options.starts)
+    start = point if backoff is not None else reduced.point
+    finished = _direct(model, findings, start, once, monitor)
+    if backoff is not None and not _is_better(model, finished.point, point):
+        return answer
+    note = "The reduced answer was a start, finished on the problem as written."
+    return replace(finished, eliminated=names, notes=(*finished.notes, note))
+
+
+def _is_feasible(model: Model, point: Point) -> bool:
+    finite = model.cost is None or model.cost._evaluate(point) < np.inf
+    return finite and all(constraint._check(point).holds for constraint in model.constraints)
+
+
+def _is_better(model: Model, point: Point, other: Point) -> bool:
+    cheaper = model.cost is not None and model.cost._evaluate(point) < model.cost._evaluate(other)
+    return cheaper and _is_feasible(model, point)

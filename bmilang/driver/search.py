@@ -1,0 +1,109 @@
+"""Running the starts of one program, and deciding when there have been enough."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from bmilang.driver.methods import METHODS
+from bmilang.driver.monitor import Monitor
+from bmilang.driver.options import Options
+from bmilang.driver.starts import Starts
+from bmilang.driver.tasks import Outcome, Task
+from bmilang.driver.workers import run_tasks
+from bmilang.solvers.iterate import Iterate, evaluate
+from bmilang.solvers.stationarity import LENIENCY, examine_point
+
+# Without a feasible point, this many times the usual number of starts are tried.
+_PERSISTENCE = 3
+_MANY_VARIABLES = 300
+_AUTO_INTERIOR_STARTS = 24
+
+
+def multistart(starts: Starts, method: str, options: Options, monitor: Monitor) -> Iterate:
+    """The best result of a named method over its starts."""
+    program = starts.program
+    usual = METHODS[method].starts
+    if options.method == "auto" and method == "interior" and program.space.size <= 40:
+        usual = _AUTO_INTERIOR_STARTS
+    usual = 1 if program.space.size > _MANY_VARIABLES or not program.space.size else usual
+    most = 1 if method == "convex" else options.starts or _PERSISTENCE * usual
+    settings = options.settings(monitor.deadline)
+    tasks = (Task(starts, index, method, settings) for index in range(most))
+
+    def is_enough(results: list[Iterate]) -> bool:
+        best = min(results, key=_preference)
+        settled = best.verdict in ("optimal", "infeasible", "unbounded")
+        answered = best.rank[0] == 0 and (
+            program.objective is None or (len(results) >= usual and not options.starts)
+        )
+        return settled or answered
+
+    best = gather(tasks, min(most, options.starts or usual), is_enough, starts, options, monitor)
+    return best if METHODS[method].smooth else judged(starts, best, options, monitor)
+
+
+def gather(
+    tasks: Iterable[Callable[[Monitor], Outcome]],
+    expected: int,
+    is_enough: Callable[[list[Iterate]], bool],
+    starts: Starts,
+    options: Options,
+    monitor: Monitor,
+) -> Iterate:
+    """Run tasks until their results are enough. A task that fails costs only itself."""
+    results: list[Iterate] = []
+    errors: list[Exception] = []
+    deliveries: Iterator = run_tasks(tasks, options.workers, monitor, expected)
+    with monitor.lifting(starts.program.space.point), closing(deliveries):  # type: ignore[type-var]
+        for index, (outcome, history, loss) in enumerate(deliveries):
+            best, error = outcome or Outcome(None)
+            if error or loss:
+                monitor.failures.append(f"Start {index} failed: {loss or repr(error)}.")
+                errors += [error] if error else []
+            for record in history:
+                monitor.start = record.start
+                monitor.note(record.phase, record.value, record.violation)
+            if best is None:
+                continue
+            if history:
+                monitor.see(best)
+            results.append(best)
+            if is_enough(results):
+                break
+    if errors and len(errors) == index + 1:
+        raise errors[0]
+    with np.errstate(all="ignore"):
+        return min(results, key=_preference) if results else evaluate(starts.program, starts(0))
+
+
+def _preference(iterate: Iterate) -> tuple[bool, float, float]:
+    """A proof comes first; and at equal values, a point that passed its test."""
+    violation, value = iterate.rank
+    bonus = 1e-8 * abs(value) if iterate.verdict and np.isfinite(value) else 0.0
+    return iterate.verdict not in ("optimal", "infeasible", "unbounded"), violation, value - bonus
+
+
+def judged(starts: Starts, best: Iterate, options: Options, monitor: Monitor) -> Iterate:
+    """Give a nonsmooth method's result the one stationarity test that all of them share."""
+    program = starts.program
+    if (
+        best.rank[0] > 0
+        or program.objective is None
+        or not len(best.x)
+        or monitor.stopped
+        or best.verdict
+    ):
+        return best
+    if (
+        best.value < -1e8 * max(1.0, abs(evaluate(program, np.zeros(len(best.x))).value))
+        and abs(best.x).max() > 1e8
+    ):
+        return replace(best, verdict="unbounded")
+    with np.errstate(all="ignore"):
+        measure = examine_point(program, best.x).measure
+    passed = measure <= LENIENCY * options.tolerance
+    return replace(best, stationarity=measure, verdict="locally_optimal" if passed else None)

@@ -1,0 +1,155 @@
+"""One solve, from a model and options to a verified `Result`."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from bmilang.compiler.equalities import Contradiction
+from bmilang.compiler.kyp.certificate import Finding, examine
+from bmilang.compiler.model import Model
+from bmilang.compiler.space import Space
+from bmilang.driver.diagnosis import HiddenMode, explain_failure
+from bmilang.driver.evaluation import unique_names
+from bmilang.driver.monitor import INTERRUPTED, Monitor
+from bmilang.driver.options import Options
+from bmilang.driver.result import Result, Status
+from bmilang.driver.routes import Answer, find_answer, with_decay_bounds
+from bmilang.driver.verify import Verification, verify
+from bmilang.errors import InputError, ModelWarning
+from bmilang.language import graph
+from bmilang.language.graph import Point
+
+_SUMMARIES = {
+    "optimal": "The optimum was found.",
+    "locally_optimal": "A local optimum was found: the stationarity test passed.",
+    "feasible": "A feasible point was found.",
+    "no_feasible_point": "No feasible point was found.",
+    "infeasible": "The problem is infeasible.",
+    "unbounded": "The objective is unbounded; add the missing bound or constraint.",
+}
+
+
+def solve(model: Model, reported: Callable[[float], float], options: Options) -> Result:
+    """`reported` turns a cost into the value of the user's objective."""
+    deadline = time.time() + (options.time_limit or math.inf)
+    monitor = Monitor(deadline, options.callback, reported, options.verbose)
+    model = replace(model, min_decay=options.min_decay)
+    given = first_start(model, options.warm_start)
+    findings: Sequence[Finding] = ()
+    cause = ""
+    with one_blas_thread(), np.errstate(all="ignore"):
+        answer = Answer(model.completed(given), options.method)
+        findings = examine(model)
+        try:
+            answer = find_answer(model, findings, given, options, monitor)
+        except Contradiction as proof:
+            answer, cause = replace(answer, verdict="infeasible"), str(proof)
+        except HiddenMode as mode:
+            cause = str(mode)
+        except KeyboardInterrupt:
+            monitor.stopped = INTERRUPTED
+        if monitor.callback_error:
+            raise monitor.callback_error
+        checked = verify(with_decay_bounds(model), findings, answer.point, options.full_check)
+        if not checked.feasible and not cause and answer.verdict not in ("infeasible", "unbounded"):
+            cause = explain_failure(model, findings, answer.point) or checked.complaint
+    if checked.warning:
+        warnings.warn(checked.warning, ModelWarning, stacklevel=3)
+    for constraint in model.constraints:
+        constraint.dual_value = answer.duals.get(id(constraint))
+    if checked.feasible:
+        for variable in model.variables:
+            variable.value = answer.point[variable]
+    return _result(model, answer, checked, cause, options, monitor)
+
+
+def first_start(model: Model, warm_start: Any) -> Point:
+    """The variables' own values, overridden by those of the same name in a warm start."""
+    point = {v: v._matrix(v.value) for v in model.variables if v.value is not None}
+    if warm_start is None:
+        return point
+    values = warm_start.values if isinstance(warm_start, Result) else warm_start
+    if not isinstance(values, Mapping):
+        raise InputError("warm_start must be a Result, or a dict of values by variable name.")
+    named = unique_names(model.variables)
+    found = {v: values.get(name, values.get(v)) for name, v in named.items()}
+    found = {v: value for v, value in found.items() if value is not None}
+    if not found:
+        raise InputError(
+            f"The warm start has {', '.join(map(str, values))}, but this problem's variables are "
+            f"{', '.join(named)}; give them the same names."
+        )
+    return point | {v: v._fitted(value, "warm start") for v, value in found.items()}
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Threads slow small matrices down, and would make rounding depend on the number of cores."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def _status(answer: Answer, checked: Verification, stopped: bool) -> Status:
+    if answer.verdict == "unbounded" and (checked.feasible or answer.method == "convex"):
+        return "unbounded"
+    if not checked.feasible:
+        return "infeasible" if answer.verdict == "infeasible" else "no_feasible_point"
+    if answer.verdict in ("optimal", "locally_optimal") and not stopped and not checked.warning:
+        return answer.verdict
+    return "feasible"
+
+
+def _result(
+    model: Model,
+    answer: Answer,
+    checked: Verification,
+    cause: str,
+    options: Options,
+    monitor: Monitor,
+) -> Result:
+    status = _status(answer, checked, bool(monitor.stopped))
+    cost = -math.inf if status == "unbounded" else checked.cost if checked.feasible else math.inf
+    sentences = [_SUMMARIES[status], cause, checked.warning]
+    if monitor.stopped:
+        sentences.append(f"The search was stopped by {monitor.stopped}; this is its best point.")
+    if checked.check == "sampled":
+        sentences.append("The check was sampled, not proved; full_check=True runs the dense one.")
+    sentences += [*answer.notes, *monitor.failures[:3]]
+    named = unique_names(model.variables)
+    point = {variable: answer.point[variable] for variable in model.variables}
+    return Result(
+        status=status,
+        feasible=checked.feasible,
+        value=monitor.reported(cost),
+        x=Space.of(model.variables).pack(point),
+        values={name: graph.shaped(variable, point[variable]) for name, variable in named.items()},
+        violation=checked.violation,
+        stationarity=float(answer.stationarity),
+        method=answer.method,
+        iterations=len(monitor.history),
+        seconds=monitor.seconds,
+        message=" ".join(sentence for sentence in sentences if sentence),
+        margin=checked.margin,
+        check=checked.check,
+        eliminated=answer.eliminated,
+        failures=tuple(monitor.failures),
+        history=tuple(monitor.history),
+        options=options.record(),
+        _point=point,
+    )

@@ -1,0 +1,105 @@
+"""Seeded starting points."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bmilang.compiler.elimination import Elimination
+from bmilang.compiler.kyp.certificate import Finding
+from bmilang.compiler.program import Program, compile_program
+from bmilang.language.graph import Point
+from bmilang.language.variable import Variable
+from bmilang.numerics.arrays import Array, Vector
+from bmilang.solvers.stabilise import stabilise
+
+# Good gains come in all sizes, even after scaling.
+_SIZES = (1.0, 0.1, 10.0, 0.01, 3.0, 100.0, 0.3, 1e-3, 30.0, 1e3)
+
+
+class Starts:
+    """Start 0 is the user's own, completed with zeros; the others are random, of several sizes."""
+
+    def __init__(self, program: Program, given: Point, seed: int) -> None:
+        self.program, self.given, self.seed = program, given, seed
+
+    def generator(self, *index: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, *index])
+
+    def __call__(self, index: int) -> Vector:
+        space, rng = self.program.space, self.generator(index)
+        size = _SIZES[(index - 1) % len(_SIZES)] if index else 0.0
+        x = size * rng.standard_normal(space.size)
+        for variable in space.variables:
+            if variable.symmetric and variable._dims[0] > 1 and variable.pattern is None:
+                x = space.pack({variable: self._definite(variable, size or 1.0)}, default=x)
+        own = {v: value for v, value in self.given.items() if v in space.windows}
+        if own and index % 2 == 0:
+            centre = space.pack(own, default=x)
+            x = centre + min(size, 1.0) * np.maximum(abs(centre), 0.1) * rng.standard_normal(len(x))
+        return self._inside(x, rng if index else None)
+
+    def _definite(self, variable: Variable, size: float) -> Array:
+        """A symmetric matrix is nearly always meant to be definite."""
+        space = self.program.space
+        scale = space.scale[space.positions(variable)].max(initial=0.0) or 1.0
+        return 0.5 * min(size, 1.0 / size) ** 0.5 * scale * np.eye(variable._dims[0])
+
+    def _inside(self, x: Vector, rng: np.random.Generator | None) -> Vector:
+        """Reflect what is out of bounds; between two bounds, draw it anew."""
+        low, high = self.program.space.bounds
+        inside = np.clip(x, low, high)
+        if rng is None:
+            return inside
+        boxed = np.isfinite(low) & np.isfinite(high) & (inside != x)
+        x = 2 * inside - x
+        x[boxed] = rng.uniform(low[boxed], high[boxed])
+        return x
+
+
+class RiccatiStarts(Starts):
+    """For a model with Lyapunov inequalities, solved as written: P is fitted to the start's gain.
+
+    This is the start of section 5.1 in Thevenet, Noll and Apkarian. It presumes a stabilising gain
+    where there is a norm, so such a gain is sought first.
+    """
+
+    def __init__(
+        self, program: Program, given: Point, seed: int, findings: Sequence[Finding]
+    ) -> None:
+        super().__init__(program, given, seed)
+        self.elimination = Elimination(program.model, findings)
+        self._reduced: Program | None = None
+
+    def __call__(self, index: int) -> Vector:
+        if not self.elimination.accepts() or (not index and self._has_matrices(self.given)):
+            return super().__call__(index)
+        if self._reduced is None:
+            self._reduced = compile_program(replace(self.elimination.apply(), min_decay=None))
+        gains = Starts(self._reduced, self.given, self.seed)
+        X = np.array([gains(index)])
+        stabilising = stabilise(self._reduced, X, steps=200, depth=10)
+        try:
+            while True:
+                next(stabilising)
+        except StopIteration as finished:
+            X = finished.value[0]
+        point = self._reduced.space.point(X[0])
+        fitted = self.refit(point, (0.3, 1.0, 30.0))
+        return (
+            self.program.space.pack(point, default=super().__call__(index))
+            if fitted is None
+            else fitted
+        )
+
+    def _has_matrices(self, point: Mapping[Variable, Array]) -> bool:
+        return all(matrix in point for matrix in self.elimination.variables)
+
+    def refit(self, point: Point, backoffs: Sequence[float]) -> Vector | None:
+        """The point with its levels and Lyapunov matrices computed afresh, if that is feasible."""
+        if not self.elimination.accepts():
+            return None
+        fitted, backoff = self.elimination.invert(point, backoffs)
+        return None if backoff is None else self.program.space.pack(fitted)

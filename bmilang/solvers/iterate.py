@@ -1,0 +1,64 @@
+"""What every solver takes and yields."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from bmilang.compiler.program import Program
+from bmilang.numerics.arrays import Vector
+
+Verdict = Literal["optimal", "locally_optimal", "infeasible", "unbounded"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`variant` is a name from the method's own list, or None for its default.
+
+    `deadline` is a `time.time()`, for solvers whose single steps are long.
+    """
+
+    tol: float = 1e-6
+    max_iterations: int | None = None
+    max_multiplicity: int | None = None
+    variant: str | None = None
+    simplex: str | None = None
+    deadline: float = math.inf
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A point of a program, with its objective (0 if there is none) and its scaled violation.
+
+    The point is feasible when `violation` is at most zero. A solver that has tested or proved
+    something gives a `verdict` with its last iterate. `duals` maps id(constraint) to a multiplier
+    in the user's units.
+    """
+
+    x: Vector
+    value: float
+    violation: float = -math.inf
+    stationarity: float = math.nan
+    phase: str = "optimise"
+    verdict: Verdict | None = None
+    duals: Mapping[int, Any] = field(default_factory=dict)
+    note: str = ""
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Sorts the better iterate first: feasible before infeasible, then by value."""
+        if not (self.value < math.inf and self.violation < math.inf):
+            return math.inf, self.violation if self.violation == self.violation else math.inf
+        return max(self.violation, 0.0), self.value
+
+
+Solver = Callable[[Program, Vector, Settings], Iterator[Iterate]]
+
+
+def evaluate(program: Program, x: Vector, phase: str = "optimise") -> Iterate:
+    x = program.space.clip(x)
+    value = 0.0 if program.objective is None else program.objective.value(x)
+    return Iterate(x, value, program.violation(x), phase=phase)

@@ -1,0 +1,133 @@
+"""One function to descend on, made of a program's objective and its constraints.
+
+The progress function and the exact penalty are those of section 4 of Thevenet, Noll and Apkarian,
+"Nonsmooth methods for large bilinear matrix inequalities".
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bmilang.compiler.criteria.base import Criterion
+from bmilang.compiler.criteria.combined import Highest, Mapped, Total, highest
+from bmilang.compiler.criteria.polynomial import TopEntry
+from bmilang.compiler.operator import Operator
+from bmilang.compiler.program import Program
+from bmilang.language.nodes import Constant
+from bmilang.numerics.arrays import Vector
+from bmilang.numerics.local_model import LocalModel, add_models
+from bmilang.solvers.iterate import Iterate
+
+
+def all_constraints(program: Program) -> list[Criterion]:
+    """Inequalities, bounds, and both sides of each nonlinear equality."""
+    sides = [
+        Mapped(
+            TopEntry(Operator.of(sign * block.operator.expression, program.space)),
+            block.weight,
+            -1e-10,
+        )
+        for block in program.equalities
+        for sign in (1.0, -1.0)
+    ]
+    return [*program.constraints, *sides, *([] if program.box is None else [program.box])]
+
+
+class ProgressFunction:
+    """max(f(y) - f(x), ρ₁c₁(y), ρ₂c₂(y), ...) around a feasible x; the violation around any other.
+
+    A descent step keeps a feasible point feasible. Each ρ follows its constraint's multiplier:
+    with ρ too small, the iterates would creep towards the boundary.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.objective = program.objective
+        self.constraints = all_constraints(program)
+        self.weights = np.ones(len(self.constraints))
+        self.unit = 0.0
+        self.phase = ""
+        self._lengths: list[int] = []
+
+    def centre(self, x: Vector, multiplicity: int, enriched: bool = False) -> LocalModel | None:
+        """Move to x, setting `criterion` and `iterate`, and return the local model there."""
+        parts = [*self.constraints, *([] if self.objective is None else [self.objective])]
+        found = [part.local_model(x, multiplicity, enriched) for part in parts]
+        models = [model for model in found if model is not None]
+        if len(models) < len(found) or not models:
+            return None
+        violation = max((model.value for model in models[: len(self.constraints)]), default=-np.inf)
+        value = 0.0 if self.objective is None else models[-1].value
+        self.phase = self._phase(violation)
+        self.iterate = Iterate(x, value, violation, phase=self.phase)
+        if self.phase == "feasibility":
+            self.criterion = highest(self.constraints)
+            return LocalModel.join(models[: len(self.constraints)])
+        self.unit = self.unit or abs(value) or float(np.linalg.norm(models[-1].gradient)) or 1.0
+        return self._optimising(models, value)
+
+    def _phase(self, violation: float) -> str:
+        return "feasibility" if violation > 0 or self.objective is None else "optimise"
+
+    def _optimising(self, models: list[LocalModel], value: float) -> LocalModel:
+        assert self.objective is not None
+        maps = [(weight, 0.0) for weight in self.weights] + [(1 / self.unit, -value / self.unit)]
+        parts = [*self.constraints, self.objective]
+        self.criterion = highest([Mapped(p, *m) for p, m in zip(parts, maps, strict=True)])
+        self._lengths = [len(model.levels) for model in models]
+        return LocalModel.join(model.mapped(*m) for model, m in zip(models, maps, strict=True))
+
+    @property
+    def is_done(self) -> bool:
+        """Whether the point answers a feasibility problem."""
+        return self.objective is None and self.iterate.violation < 0
+
+    def size(self) -> float:
+        """The size against which a decrease of the merit is relative."""
+        if self.phase == "feasibility":
+            return max(abs(self.iterate.violation), 1e-9)
+        return max(abs(self.iterate.value) / self.unit, 1e-6)
+
+    def learn(self, model: LocalModel, multipliers: Vector) -> None:
+        """Adapt to the multipliers of a tangent program on the model that `centre` gave."""
+        if self.phase == "feasibility" or not self.constraints:
+            return
+        traces = np.where(model.diagonal, multipliers, 0.0)[: sum(self._lengths)]
+        shares = np.array([part.sum() for part in np.split(traces, np.cumsum(self._lengths)[:-1])])
+        wanted = max(shares[-1], 1e-9) / 2 / max((shares[:-1] > 1e-4).sum(), 1)
+        change = np.clip(shares[:-1] / wanted, 0.8, 2.0)
+        self.weights = np.clip(self.weights * np.where(shares[:-1] > 1e-7, change, 1.0), 1e-9, 1e12)
+
+
+class ExactPenalty(ProgressFunction):
+    """f + p · max(0, c₁, c₂, ...). Iterates may be infeasible; p grows while they stay so."""
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        self.penalty = 10.0
+        self._zero = TopEntry(Operator.of(Constant(np.zeros(())), program.space))
+        # Aiming just inside makes the limit feasible, although it is approached from outside.
+        self._inset = 0.0 if program.equalities else 1e-9
+
+    def _phase(self, violation: float) -> str:
+        return "feasibility" if self.objective is None else "optimise"
+
+    def _optimising(self, models: list[LocalModel], value: float) -> LocalModel:
+        assert self.objective is not None
+        p, size = self.penalty, models[0].rows.shape[1]
+        excess = Highest([self._zero, *(Mapped(c, p, p * self._inset) for c in self.constraints)])
+        self.criterion = Total([Mapped(self.objective, 1 / self.unit), excess])
+        flat = LocalModel.planes(np.zeros(1), np.zeros((1, size)))
+        penalties = LocalModel.join([flat, *(m.mapped(p, p * self._inset) for m in models[:-1])])
+        self._relief = float(np.linalg.norm(penalties.gradient))
+        return add_models([models[-1].mapped(1 / self.unit), penalties])
+
+    def learn(self, model: LocalModel, multipliers: Vector) -> None:
+        slope = np.linalg.norm(multipliers @ model.rows)
+        if self.phase == "optimise" and self.iterate.violation > 0 and slope < 0.3 * self._relief:
+            self.penalty = min(1.2 * self.penalty, 1e9)
+
+
+def choose_merit(program: Program, variant: str | None) -> ProgressFunction:
+    """Nonlinear equalities leave no interior, so only the penalty can handle them."""
+    penalised = variant == "penalty" or bool(program.equalities)
+    return ExactPenalty(program) if penalised else ProgressFunction(program)

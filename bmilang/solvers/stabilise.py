@@ -1,0 +1,118 @@
+"""Reaching the domain of the norms, which is where all their loops are stable.
+
+First the spectral abscissa is minimised. Where that fails, the shifted norm of example 1 in
+Apkarian and Noll, "Nonsmooth H∞ synthesis", takes over, with the shift of their rule (26).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import replace
+
+import numpy as np
+
+from bmilang.compiler.criteria.base import Criterion
+from bmilang.compiler.criteria.combined import Mapped, highest
+from bmilang.compiler.criteria.loop import LoopCriterion
+from bmilang.compiler.program import Program
+from bmilang.language.measures.hinf import HinfNorm
+from bmilang.language.measures.poles import SpectralAbscissa, SpectralRadius
+from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.gain_scales import gain_scales
+from bmilang.solvers.iterate import Iterate
+from bmilang.solvers.penalised import Boxed
+from bmilang.solvers.swarm import Swarm
+
+_SHIFTS = 4
+
+
+def loops_to_stabilise(program: Program) -> list[LoopCriterion]:
+    return [c for c in program.loops if c.measure._needs_stability and c.loop.states]
+
+
+def instability_of(program: Program) -> Criterion | None:
+    """Negative where every norm is finite."""
+    parts = []
+    for norm in loops_to_stabilise(program):
+        loop = norm.loop.without_channel()
+        measure = (SpectralRadius if loop.discrete else SpectralAbscissa)(norm.measure.system)
+        poles = LoopCriterion(measure, loop, norm.gain, stand_in=True)
+        parts.append(Mapped(poles, shift=2 * loop.margin - loop.discrete))
+    return highest(parts) if parts else None
+
+
+def stabilise(
+    program: Program, X: Array, steps: int, enough: int = 1, depth: int = 0
+) -> Generator[Iterate, None, tuple[Array, Vector]]:
+    """Move the rows of X until `enough` are stable; return them all, with their instability.
+
+    `depth` further steps lead away from the boundary, where norms are huge.
+    """
+    instability = instability_of(program)
+    if instability is None:
+        return X, np.full(len(X), -np.inf)
+    swarm = Swarm(Boxed(program, instability), X, target=0.0)
+    for step in range(steps):
+        stable = (swarm.best_f <= 0).sum()
+        if not swarm.active.any() or (stable >= enough and step >= steps // 8):
+            break
+        swarm.step()
+        yield _progress(program, swarm.best_x, swarm.best_f)
+    if depth:
+        swarm = Swarm(swarm.oracle, swarm.best_x, target=-np.inf)
+        for _ in range(depth):
+            if swarm.active.any():
+                swarm.step()
+    X, excess = program.space.clip(swarm.best_x), swarm.best_f
+    yield _progress(program, X, excess)
+    if excess.min() > 0:
+        leaders = np.argsort(excess, kind="stable")[:4]
+        X[leaders], excess[leaders] = yield from by_shifted_norm(
+            program, X[leaders], steps // _SHIFTS
+        )
+    return X, excess
+
+
+def by_shifted_norm(
+    program: Program, X: Array, steps: int
+) -> Generator[Iterate, None, tuple[Array, Vector]]:
+    instability = instability_of(program)
+    assert instability is not None
+    lanes = np.arange(len(X))
+    best, excess = X.copy(), instability.batch(X, lanes)[0]
+    current = excess.copy()
+    for _ in range(_SHIFTS):
+        if not 0 < current.min() < np.inf:
+            break
+        shift = 1.1 * np.median(current[current < np.inf])
+        norms = [_shifted(norm, shift) for norm in loops_to_stabilise(program)]
+        swarm = Swarm(Boxed(program, highest(norms)), X)
+        for _ in range(steps):
+            if swarm.active.any() and excess.min() > 0:
+                swarm.step()
+                X = program.space.clip(swarm.best_x)
+                current = instability.batch(X, lanes)[0]
+                better = current < excess
+                best[better], excess[better] = X[better], current[better]
+                yield _progress(program, best, excess)
+    return best, excess
+
+
+def _shifted(norm: LoopCriterion, shift: float) -> LoopCriterion:
+    """The norm of the resolvent between u and y, with the stability boundary moved outward."""
+    loop = norm.loop
+    sizes = gain_scales(loop)
+    if loop.discrete:
+        A, B = loop.A / (1 + shift), loop.B2 / (1 + shift)
+    else:
+        A, B = loop.A - shift * np.eye(loop.states), loop.B2
+    nu, ny = loop.gain_shape
+    B1, C1 = B * sizes.mean(axis=1), sizes.mean(axis=0)[:, None] * loop.C2
+    D11, D12, D21 = np.zeros((ny, nu)), np.zeros((ny, nu)), np.zeros((ny, nu))
+    moved = replace(loop, A=A, B1=B1, B2=B, C1=C1, D11=D11, D12=D12, D21=D21)
+    return LoopCriterion(HinfNorm(norm.measure.system, None), moved, norm.gain, stand_in=True)
+
+
+def _progress(program: Program, X: Array, excess: Vector) -> Iterate:
+    lane = excess.argmin()
+    return Iterate(program.space.clip(X[lane]), np.inf, float(excess[lane]), phase="stabilise")
