@@ -37,7 +37,7 @@ METHODS = {
         Method("linesearch", "linesearch", ("progress", "penalty")),
         Method("bundle", "bundle", ("cheap", "exact")),
         Method("bfgs", "bfgs"),
-        Method("mds", "mds", ("intervention", "prevention", "plain")),
+        Method("mds", "mds", ("intervention", "prevention", "plain"), stabilises=True),
         Method("kkt", "kkt", ("fom1", "fom2"), starts=1, stabilises=True),
     )
 }

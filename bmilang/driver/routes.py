@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
-
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import replace
 
 from bmilang.compiler.elimination import Elimination
 from bmilang.compiler.epigraph import Epigraph
 from bmilang.compiler.kyp.certificate import Finding
 from bmilang.compiler.model import Model
-from bmilang.compiler.program import Program, compile_program, decay_bound
+from bmilang.compiler.program import compile_program, decay_bound
 from bmilang.compiler.smooth_form import SmoothForm
+from bmilang.compiler.stand_ins import StandIns
 from bmilang.compiler.structure import elimination_notes
+from bmilang.driver.answer import Answer, rank
 from bmilang.driver.auto import search_automatically
 from bmilang.driver.diagnosis import refuse_hidden_modes
+from bmilang.driver.large import search_on_stand_ins
 from bmilang.driver.methods import METHODS
 from bmilang.driver.monitor import Monitor
 from bmilang.driver.options import Options
@@ -26,38 +26,13 @@ from bmilang.errors import ModelError
 from bmilang.language.graph import Point
 from bmilang.language.measures.black_box import BlackBox
 from bmilang.language.measures.loop import LoopMeasure
-from bmilang.solvers.iterate import Iterate, Verdict
+from bmilang.solvers.iterate import Iterate
 
 # A second-order step costs the cube of the number of variables.
 _LARGEST_SECOND_ORDER = 1000
 _LARGEST_CONVEX = 1500
 # A back-off up to this leaves the reduced problem's verdict standing.
 _NEGLIGIBLE_BACKOFF = 1e-3
-
-
-@dataclass(frozen=True)
-class Answer:
-    """A point, with what its solver claims about it. The final check has the last word."""
-
-    point: Point
-    method: str
-    verdict: Verdict | None = None
-    stationarity: float = np.nan
-    duals: Mapping[int, Any] = field(default_factory=dict)
-    eliminated: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, program: Program, best: Iterate, method: str) -> Answer:
-        notes = (best.note,) if best.note else ()
-        return cls(
-            program.space.point(best.x),
-            method,
-            best.verdict,
-            best.stationarity,
-            best.duals,
-            notes=notes,
-        )
 
 
 def find_answer(
@@ -145,11 +120,17 @@ def _on_criteria(
     model = with_decay_bounds(model)
     if method == "auto" and any(isinstance(leaf, BlackBox) for leaf in model.leaves()):
         method = "mds"
+
+    def search(starts: Starts, options: Options) -> Iterate:
+        if method == "auto":
+            return search_automatically(starts, options, monitor)
+        return multistart(starts, method, options, monitor)
+
+    name, stand_ins = "bfgs" if method == "auto" else method, StandIns(model)
+    if stand_ins.accepts():
+        return search_on_stand_ins(stand_ins, given, search, name, options, monitor)
     program = compile_program(model)
-    starts = Starts(program, given, options.seed)
-    if method == "auto":
-        return Answer.of(program, search_automatically(starts, options, monitor), "bfgs")
-    return Answer.of(program, multistart(starts, method, options, monitor), method)
+    return Answer.of(program, search(Starts(program, given, options.seed), options), name)
 
 
 def with_decay_bounds(model: Model) -> Model:
@@ -176,7 +157,7 @@ def _by_elimination(
     answer = replace(reduced, point=point, eliminated=names)
     if backoff is not None and backoff <= _NEGLIGIBLE_BACKOFF:
         return answer
-    if reduced.verdict == "unbounded" or not _is_feasible(elimination.apply(), reduced.point):
+    if reduced.verdict == "unbounded" or rank(elimination.apply(), reduced.point)[0]:
         return answer
     answer = replace(answer, verdict=None)
     affordable = _entries(model) <= _LARGEST_SECOND_ORDER // 2 or backoff is None
@@ -192,17 +173,7 @@ def _by_elimination(
     once = replace(options, starts=1 if backoff is not None else options.starts)
     start = point if backoff is not None else reduced.point
     finished = _direct(model, findings, start, once, monitor)
-    if backoff is not None and not _is_better(model, finished.point, point):
+    if backoff is not None and rank(model, finished.point) >= rank(model, point):
         return answer
     note = "The reduced answer was a start, finished on the problem as written."
     return replace(finished, eliminated=names, notes=(*finished.notes, note))
-
-
-def _is_feasible(model: Model, point: Point) -> bool:
-    finite = model.cost is None or model.cost._evaluate(point) < np.inf
-    return finite and all(constraint._check(point).holds for constraint in model.constraints)
-
-
-def _is_better(model: Model, point: Point, other: Point) -> bool:
-    cheaper = model.cost is not None and model.cost._evaluate(point) < model.cost._evaluate(other)
-    return cheaper and _is_feasible(model, point)

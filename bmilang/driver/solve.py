@@ -17,12 +17,13 @@ from bmilang.compiler.equalities import Contradiction
 from bmilang.compiler.kyp.certificate import Finding, examine
 from bmilang.compiler.model import Model
 from bmilang.compiler.space import Space
+from bmilang.driver.answer import Answer
 from bmilang.driver.diagnosis import HiddenMode, explain_failure
 from bmilang.driver.evaluation import unique_names
 from bmilang.driver.monitor import INTERRUPTED, Monitor
 from bmilang.driver.options import Options
 from bmilang.driver.result import Result, Status
-from bmilang.driver.routes import Answer, find_answer, with_decay_bounds
+from bmilang.driver.routes import find_answer, with_decay_bounds
 from bmilang.driver.verify import Verification, verify
 from bmilang.errors import InputError, ModelWarning
 from bmilang.language import graph

@@ -48,7 +48,9 @@ def run_tasks(
         if monitor.should_stop():
             return
         ahead = (time.time() - began) / done * (expected - done)
-        free = workers is None and monitor.callback is None and _IN_WORKER not in os.environ
+        # A callback expects every iterate, unless it only displays progress.
+        watched = monitor.callback is not None and not getattr(monitor.callback, "passive", False)
+        free = workers is None and not watched and _IN_WORKER not in os.environ
         if free and ahead > _WORTHWHILE_SECONDS and expected - done > 2 and _core_count() > 1:
             break
     with ExitStack() as stack:

@@ -16,7 +16,7 @@ from bmilang.compiler.criteria.combined import Mapped, highest
 from bmilang.compiler.criteria.loop import LoopCriterion
 from bmilang.compiler.program import Program
 from bmilang.language.measures.hinf import HinfNorm
-from bmilang.language.measures.poles import SpectralAbscissa, SpectralRadius
+from bmilang.language.measures.poles import pole_measure
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.gain_scales import gain_scales
 from bmilang.solvers.iterate import Iterate
@@ -35,8 +35,7 @@ def instability_of(program: Program) -> Criterion | None:
     parts = []
     for norm in loops_to_stabilise(program):
         loop = norm.loop.without_channel()
-        measure = (SpectralRadius if loop.discrete else SpectralAbscissa)(norm.measure.system)
-        poles = LoopCriterion(measure, loop, norm.gain, stand_in=True)
+        poles = LoopCriterion(pole_measure(norm.measure), loop, norm.gain, stand_in=True)
         parts.append(Mapped(poles, shift=2 * loop.margin - loop.discrete))
     return highest(parts) if parts else None
 

@@ -156,6 +156,13 @@ def pole_region(
     return PoleRegion(dynamics_of(system, "pole_region"), decay, damping, fastest)
 
 
+def pole_measure(measure: LoopMeasure) -> PoleMeasure:
+    """The abscissa, or in discrete time the radius, on the same plant and gain as `measure`."""
+    poles = (SpectralRadius if measure.system.dt else SpectralAbscissa)(measure.system)
+    poles._form = (measure._form[0].without_channel(), measure._form[1])
+    return poles
+
+
 def instability(system: StateSpace) -> Measure:
     """A measure that is negative exactly when the system is stable."""
     return spectral_radius(system) - 1 if system.dt else spectral_abscissa(system)

@@ -1,0 +1,88 @@
+"""A rewrite for large loops: the search sees projections, enriched until they tell the truth."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bmilang.compiler.model import Model
+from bmilang.compiler.program import Program, compile_program
+from bmilang.language.measures.loop import LoopMeasure
+from bmilang.language.measures.poles import PoleMeasure, pole_measure
+from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.memory import require_memory
+
+if TYPE_CHECKING:
+    from bmilang.numerics.projection import Projection
+
+_MOST_POLES, _MOST_PEAKS = 6, 3
+
+
+def is_large(measure: LoopMeasure) -> bool:
+    """A wide channel makes every frequency costly, so it is projected sooner."""
+    system = measure.system
+    wide = min(system.ninputs, system.noutputs) > 40
+    return measure._is_projectable and system.nstates > (48 if wide else 100)
+
+
+class StandIns:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._large = [m for m in model.leaves() if isinstance(m, LoopMeasure) and is_large(m)]
+        self._projections: dict[LoopMeasure, Projection] = {}
+
+    def accepts(self) -> bool:
+        return bool(self._large)
+
+    def apply(self) -> Program:
+        """The program on the projections as they are now."""
+        from bmilang.numerics.projection import Projection
+
+        for measure in (m for m in self._large if m not in self._projections):
+            states = measure.system.nstates
+            if not measure._is_sampled:
+                require_memory(
+                    300.0 * states**2,
+                    f"A dense plant of {states:,} states",
+                    "Give A as a sparse matrix.",
+                )
+            self._projections[measure] = Projection(measure._form[0], modal=not measure._is_sampled)
+        return compile_program(self.model, {m: p.reduced() for m, p in self._projections.items()})
+
+    @property
+    def size(self) -> int:
+        return sum(projection.size for projection in self._projections.values())
+
+    def enrich(self, program: Program, x: Vector) -> float:
+        """Check each stand-in at x against its full loop, and add what it missed.
+
+        Returns the largest relative error, which is infinite for a wrong verdict on stability.
+        """
+        errors = [0.0]
+        for criterion in (c for c in program.loops if c.measure in self._projections):
+            measure, K = criterion.measure, np.array(criterion.gain.value(x))
+            small = measure._of_matrices(*criterion.loop.close(K), np.zeros(0))
+            full = measure._at_gain(K, small.where[:_MOST_PEAKS])
+            projection = self._projections[measure]
+            if isinstance(measure, PoleMeasure):
+                projection.add_poles(K, _upper(full.where))
+            elif np.isinf(full.value):
+                poles = pole_measure(measure)._at_gain(K).where
+                worrying = criterion.loop.decay(poles) <= criterion.loop.margin
+                worrying[0] = True
+                projection.add_poles(K, _upper(poles[worrying]))
+            else:
+                projection.add_peaks(K, np.union1d(full.where[:_MOST_PEAKS], small.where[:1]))
+            errors.append(_relative_error(small.value, full.value))
+        return max(errors)
+
+
+def _upper(poles: Array) -> Array:
+    return np.unique(poles.real + 1j * abs(poles.imag))[:_MOST_POLES]
+
+
+def _relative_error(small: float, full: float) -> float:
+    if np.isinf(small) or np.isinf(full):
+        return np.inf
+    return abs(small - full) / (max(abs(small), abs(full)) or 1.0)
