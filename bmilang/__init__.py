@@ -1,6 +1,6 @@
 """bmilang: bilinear matrix inequalities and fixed-structure control design, as in the paper."""
 
-from bmilang.design import plants
+from bmilang.design import controllers, plants
 from bmilang.design.synthesis import synthesize
 from bmilang.driver.monitor import Progress, Record
 from bmilang.driver.problem import Problem, Stationarity
@@ -20,6 +20,7 @@ from bmilang.language.atoms import diag, eye, he, kron, reshape, sum, trace
 from bmilang.language.blocks import block_diag, bmat, hstack, vstack
 from bmilang.language.constraints import Constraint, strict
 from bmilang.language.expression import Expression
+from bmilang.language.interconnect import append, feedback, lft, parallel, series
 from bmilang.language.measures.base import Measure, maximum
 from bmilang.language.measures.black_box import black_box
 from bmilang.language.measures.h2 import h2_norm
@@ -31,6 +32,7 @@ from bmilang.language.measures.stability_radius import stability_radius
 from bmilang.language.objectives import Maximize, Minimize
 from bmilang.language.plant import Plant
 from bmilang.language.statespace import StateSpace
+from bmilang.language.transfer import tf, zpk
 from bmilang.language.variable import Variable
 
 __version__ = "0.1.0"
@@ -55,20 +57,25 @@ __all__ = [
     "Stationarity",
     "TooLargeError",
     "Variable",
+    "append",
     "black_box",
     "block_diag",
     "bmat",
+    "controllers",
     "diag",
     "eye",
+    "feedback",
     "h2_norm",
     "he",
     "hinf_norm",
     "hstack",
     "kron",
     "lambda_max",
+    "lft",
     "load_controller",
     "load_plant",
     "maximum",
+    "parallel",
     "parse_matrix",
     "plants",
     "pole_region",
@@ -76,12 +83,15 @@ __all__ = [
     "pseudospectral_radius",
     "reshape",
     "save_controller",
+    "series",
     "spectral_abscissa",
     "spectral_radius",
     "stability_radius",
     "strict",
     "sum",
     "synthesize",
+    "tf",
     "trace",
     "vstack",
+    "zpk",
 ]

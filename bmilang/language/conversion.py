@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from bmilang.errors import ModelError
 from bmilang.language.statespace import StateSpace, gain
+from bmilang.language.transfer import transfer_matrix
 
 
 def is_system(value: Any) -> bool:
@@ -14,17 +17,29 @@ def is_system(value: Any) -> bool:
 
 
 def as_system(value: Any, dt: float = 0) -> StateSpace:
-    """Convert a system of bmilang, python-control or scipy.signal; a matrix is a gain with `dt`."""
+    """Convert a system of bmilang, python-control or scipy.signal, or a matrix of gains.
+
+    `dt` is the sample time of whatever has none of its own.
+    """
     if isinstance(value, StateSpace):
         return value
     if hasattr(value, "close") and hasattr(value, "B2"):
         raise ModelError("A Plant has an open loop; pass plant.close(K), or plant.to_system().")
     if not is_system(value):
         return gain(value, dt)
-    if hasattr(value, "to_ss") and not hasattr(value, "ninputs"):
-        value = value.to_ss()
+    step = dt if leaves_step_open(value) and (dt or value.dt is None) else value.dt
     if hasattr(value, "D"):
-        return StateSpace(value.A, value.B, value.C, value.D, value.dt)
-    from bmilang.language.transfer import transfer_matrix
+        return StateSpace(value.A, value.B, value.C, value.D, step)
+    if _is_from_control(value):
+        return transfer_matrix(value.num, value.den, step)
+    fraction = value.to_tf()
+    return transfer_matrix([[row] for row in np.atleast_2d(fraction.num)], fraction.den, step)
 
-    return transfer_matrix(value.num, value.den, value.dt)
+
+def leaves_step_open(system: Any) -> bool:
+    """dt=True is any discrete step. dt=None is any time in python-control, continuous in SciPy."""
+    return system.dt is True or (system.dt is None and _is_from_control(system))
+
+
+def _is_from_control(system: Any) -> bool:
+    return hasattr(system, "ninputs")

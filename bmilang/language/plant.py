@@ -9,12 +9,18 @@ import scipy.sparse
 
 from bmilang.errors import InputError, ModelError
 from bmilang.language.algebra import as_expression
-from bmilang.language.blocks import bmat
 from bmilang.language.conversion import as_system
 from bmilang.language.data import sample_time, shape_text
 from bmilang.language.expression import Expression
 from bmilang.language.nodes import Constant, Gain, Inverse
-from bmilang.language.statespace import StateSpace, beside_states, fitted_block, state_matrix
+from bmilang.language.statespace import (
+    StateSpace,
+    beside_states,
+    diagonal,
+    fitted_block,
+    join,
+    state_matrix,
+)
 from bmilang.numerics.arrays import dense, is_sparse, largest_entry
 
 ILL_POSED = "The loop is ill-posed: I - D22 K is singular, so u = K y has no solution"
@@ -92,8 +98,8 @@ class Plant:
 
     def to_system(self) -> StateSpace:
         """The open-loop system from (w, u) to (z, y)."""
-        B, C = _join([[self.B1, self.B2]]), _join([[self.C1], [self.C2]])
-        D = _join([[self.D11, self.D12], [self.D21, self.D22]])
+        B, C = join([[self.B1, self.B2]]), join([[self.C1], [self.C2]])
+        D = join([[self.D11, self.D12], [self.D21, self.D22]])
         return StateSpace(self.A, B, C, D, self.dt)
 
     def close(self, K: Any) -> StateSpace:
@@ -117,7 +123,7 @@ class Plant:
                 "give both the same sample time."
             )
         AK, BK, CK, DK = controller
-        return self._augmented(controller.nstates)._close_static(_join([[DK, CK], [BK, AK]]))
+        return self._augmented(controller.nstates)._close_static(join([[DK, CK], [BK, AK]]))
 
     def _matrices(self) -> list[Any]:
         return [getattr(self, name) for name in _NAMES]
@@ -129,7 +135,7 @@ class Plant:
         below, beside = np.zeros((order, 0)), np.zeros((0, order))
         corners = (none, below, one, beside, one, no_port, beside, below, none)
         matrices = (A, B1, B2, C1, C2, D11, D12, D21, D22)
-        blocks: list[Any] = [_corner(*pair) for pair in zip(matrices, corners, strict=True)]
+        blocks: list[Any] = [diagonal(*pair) for pair in zip(matrices, corners, strict=True)]
         return Plant(*blocks, dt=self.dt)  # type: ignore[misc]
 
     def _close_static(self, K: Any) -> StateSpace:
@@ -165,19 +171,3 @@ def _through_feedthrough(K: Any, D22: Any) -> Any:
     if abs(1 - np.linalg.eigvals(D22 @ K)).min() < 1e-12:
         raise ModelError(f"{ILL_POSED}. Change the controller's direct gain.")
     return K @ np.linalg.inv(np.eye(len(D22)) - D22 @ K)
-
-
-def _join(rows: list[list[Any]]) -> Any:
-    """Assemble blocks into an expression, a sparse or a dense matrix, as they are."""
-    blocks = [block for row in rows for block in row]
-    if any(isinstance(block, Expression) for block in blocks):
-        return bmat(rows)
-    if any(is_sparse(block) for block in blocks):
-        sparse = [[scipy.sparse.csr_array(block) for block in row] for row in rows]
-        return scipy.sparse.block_array(sparse, format="csr")
-    return np.block(rows)
-
-
-def _corner(M: Any, corner: Any) -> Any:
-    beside, below = np.zeros((M.shape[0], corner.shape[1])), np.zeros((len(corner), M.shape[1]))
-    return _join([[M, beside], [below, corner]])

@@ -24,6 +24,25 @@ def zero_block(rows: int, columns: int) -> Any:
     return scipy.sparse.csr_array((rows, columns)) if large else np.zeros((rows, columns))
 
 
+def join(rows: list[list[Any]]) -> Any:
+    """Assemble blocks into an expression, a sparse or a dense matrix, as they are."""
+    blocks = [block for row in rows for block in row]
+    if any(isinstance(block, Expression) for block in blocks):
+        return bmat(rows)
+    if any(is_sparse(block) for block in blocks):
+        sparse = [[scipy.sparse.csr_array(block) for block in row] for row in rows]
+        return scipy.sparse.block_array(sparse, format="csr")
+    return np.block(rows)
+
+
+def diagonal(*blocks: Any) -> Any:
+    """The block-diagonal matrix, of the same kind as `join` gives."""
+    rows = [[zero_block(M.shape[0], N.shape[1]) for N in blocks] for M in blocks]
+    for k, M in enumerate(blocks):
+        rows[k][k] = M
+    return join(rows)
+
+
 def holds_expression(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(holds_expression(item) for item in value)
