@@ -1,0 +1,213 @@
+"""Plots of a plant under feedback."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.linalg
+
+from bmilang.design.check import ClosedLoop
+from bmilang.errors import InputError, TooLargeError
+from bmilang.language.conversion import as_system
+from bmilang.language.plant import Plant
+from bmilang.numerics.arrays import Array, Vector
+from bmilang.report.axes import BLUE, COLOURS, GREY, RED, add_legend, prepared
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_CURVES = 6
+_MOST_PEAKS = 8
+_STEPS = 800
+
+
+def singular_values(plant: Any, controller: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Plot the open- and closed-loop singular values from w to z, and mark the peaks.
+
+    Parameters
+    ----------
+    plant : Plant or system
+    controller : matrix, system or Result, optional
+        Without one, only the open loop is drawn.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    loops = _loops(plant, controller)
+    main = list(loops.values())[-1]
+    _require_channel(main)
+    ax = prepared(ax, _title("Singular values", plant), "frequency ω (rad/s)", "gain")
+    frequencies = _frequencies(list(loops.values()))
+    highest = []
+    for name, loop in loops.items():
+        values = loop.singular_values(frequencies)[:, :_MOST_CURVES]
+        colour, style = (BLUE, "-") if loop is main else (GREY, "--")
+        label = name if loop.stable else f"{name} (unstable)"
+        ax.plot(frequencies, values[:, 0], style, color=colour, linewidth=2, label=label)
+        for lower in values.T[1:]:
+            ax.plot(frequencies, lower, style, color=colour, linewidth=0.8, alpha=0.45)
+        highest.append(values[:, 0])
+    ax.set_xscale("log")
+    ax.set_xlim(frequencies[0], frequencies[-1])
+    shown = np.concatenate(highest)
+    shown = shown[np.isfinite(shown) & (shown > 0)]
+    if len(shown):
+        level = main.norm.value if 0 < main.norm.value < np.inf else np.median(shown)
+        ax.set_yscale("log")
+        ax.set_ylim(
+            max(shown.min() / 2, level / 300), min(max(shown.max(), level) * 2, level * 1e4)
+        )
+    if main.peaks:
+        at, gains = np.array(main.peaks[:_MOST_PEAKS]).T
+        # Peaks at zero and at infinity sit on the edges.
+        at = np.clip(at, frequencies[0], frequencies[-1])
+        ax.axhline(main.norm.value, color=RED, linewidth=0.8, linestyle=":")
+        label = f"peaks; {'sampled ' * main.sampled}H∞ norm {main.norm.value:.5g}"
+        ax.plot(at, gains, "o", color=RED, mec="white", ms=8, clip_on=False, zorder=4, label=label)
+    add_legend(ax)
+    return ax
+
+
+def poles(plant: Any, controller: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Plot the open- and closed-loop poles, and shade the unstable region.
+
+    Of a large sparse loop, only the least stable poles are drawn. The real axis turns logarithmic
+    where fast poles would hide the slow ones. The parameters are those of `singular_values`.
+    """
+    loops = _loops(plant, controller)
+    main = list(loops.values())[-1]
+    title = _title("Least stable poles" if main.sampled else "Poles", plant)
+    ax = prepared(ax, title, "real part", "imaginary part")
+    for name, loop in loops.items():
+        marker, colour = ("x", BLUE) if loop is main else ("o", GREY)
+        real, imaginary = loop.poles.real, loop.poles.imag
+        ax.plot(real, imaginary, marker, color=colour, mfc="none", mew=1.6, ms=7, label=name)
+    everything = np.concatenate([loop.poles for loop in loops.values()])
+    shade: dict[str, Any] = {"color": RED, "alpha": 0.07, "linewidth": 0, "label": "unstable"}
+    if main.discrete:
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+        reach = 1.15 * abs(everything).max(initial=1.0)
+        ring = np.concatenate([circle, 10 * reach * circle[::-1]])
+        ax.plot(circle.real, circle.imag, color=RED, linewidth=0.8)
+        ax.fill(ring.real, ring.imag, **shade)
+        ax.set(xlim=(-1.6 * reach, 1.6 * reach), ylim=(-reach, reach), aspect="equal")
+    else:
+        sizes = abs(everything.real)[abs(everything.real) > 1e-9 * abs(everything).max(initial=0)]
+        if len(sizes) and sizes.max() > 50 * np.quantile(sizes, 0.25):
+            ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(np.quantile(sizes, 0.25))))
+        ax.axvline(0, color=RED, linewidth=0.8)
+        ax.margins(0.08)
+        ax.autoscale_view()
+        left, right = ax.get_xlim()
+        ax.axvspan(0, right, **shade)
+        ax.set_xlim(left, right)
+    add_legend(ax)
+    return ax
+
+
+def step_response(
+    plant: Any, controller: Any = None, *, disturbance: int = 0, ax: Axes | None = None
+) -> Axes:
+    """Plot the outputs z after a unit step on one input w; at most six, the largest.
+
+    Parameters
+    ----------
+    plant : Plant or system
+    controller : matrix, system or Result, optional
+        Without one, the loop is open.
+    disturbance : int
+        The index of the input, from 0.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    name, loop = list(_loops(plant, controller).items())[-1]
+    _require_channel(loop)
+    if loop.sampled:
+        raise TooLargeError("A step response needs dense matrices; plot the singular values.")
+    if disturbance not in range(loop.static_plant.nw):
+        raise InputError(f"disturbance must be from 0 to {loop.static_plant.nw - 1}.")
+    title = _title(f"Step on w[{disturbance}], {name}", plant)
+    ax = prepared(ax, title, "time (s)", "output")
+    times, outputs = _simulate_step(loop, disturbance)
+    largest = np.argsort(-abs(outputs).max(axis=0), kind="stable")[:_MOST_CURVES]
+    style = "steps-post" if loop.discrete else "default"
+    for k, colour in zip(sorted(largest), COLOURS, strict=False):
+        ax.plot(times, outputs[:, k], color=colour, drawstyle=style, label=f"z[{k}]")
+    ax.set_xlim(0, times[-1])
+    add_legend(ax)
+    return ax
+
+
+def _loops(plant: Any, controller: Any) -> dict[str, ClosedLoop]:
+    """The open loop and, last, the closed one."""
+    if isinstance(plant, Plant):
+        loops = {"open loop": ClosedLoop(plant, np.zeros((plant.nu, plant.ny)))}
+        return (
+            loops if controller is None else loops | {"closed loop": ClosedLoop(plant, controller)}
+        )
+    system = as_system(plant).value
+    if system is None or controller is not None:
+        raise InputError("Give a Plant and a controller, or one system of numbers alone.")
+    A, B, C, D = system
+    unused = np.zeros((system.nstates, 1))
+    return {"system": ClosedLoop(Plant(A, B, unused, C, unused.T, D, dt=system.dt), [[0.0]])}
+
+
+def _require_channel(loop: ClosedLoop) -> None:
+    if not loop.has_channel:
+        raise InputError("There is no channel from w to z to plot; give B1 and C1.")
+
+
+def _title(what: str, plant: Any) -> str:
+    return f"{what}: {plant.name}" if isinstance(plant, Plant) and plant.name else what
+
+
+def _continuous_poles(loop: ClosedLoop) -> Array:
+    return np.log(loop.poles[loop.poles != 0]) / loop.dt if loop.discrete else loop.poles
+
+
+def _frequencies(loops: list[ClosedLoop]) -> Vector:
+    """A logarithmic grid around the poles, with the peaks and resonances that it would miss."""
+    main, found = loops[-1], np.concatenate([_continuous_poles(loop) for loop in loops])
+    peaks = np.array([at for at, _ in main.peaks[:_MOST_PEAKS] if 0 < at < np.inf])
+    corners = np.concatenate([abs(found), peaks])
+    corners = corners[corners > 1e-8 * corners.max(initial=0.0)]
+    low, high = (corners.min() / 10, corners.max() * 10) if len(corners) else (0.1, 10.0)
+    if main.discrete:
+        high = np.pi / main.dt
+        low = min(low, high / 100)
+    resonances = found.imag[(found.imag > -10 * found.real) & (abs(found.real) > 1e-9 * abs(found))]
+    grid = np.geomspace(low, high, 40 if main.sampled else 400 if len(found) < 200 else 120)
+    frequencies = np.unique(np.concatenate([grid, peaks, resonances[:100]]))
+    return frequencies[(low <= frequencies) & (frequencies <= high)]
+
+
+def _simulate_step(loop: ClosedLoop, disturbance: int) -> tuple[Vector, Array]:
+    A, B, C, D = loop.matrices
+    n, rates = len(A), _continuous_poles(loop).real
+    rate = abs(rates.max()) if len(rates) else 0.0
+    duration = 6 / rate if rate > 1e-9 else 20 * (loop.dt or 1.0)
+    # With the step as one more state, a single matrix advances everything exactly.
+    joined = np.block(
+        [[A, B[:, [disturbance]]], [np.zeros((1, n)), np.full((1, 1), loop.discrete)]]
+    )
+    if loop.discrete:
+        samples = int(max(duration / loop.dt, min(n, 50) + 10))
+        stride = -(-samples // _STEPS)
+        count, interval = samples // stride, stride * loop.dt
+        advance = np.linalg.matrix_power(joined, stride)
+    else:
+        cycles = duration * abs(loop.poles.imag).max(initial=0.0) / (2 * np.pi)
+        count = int(np.clip(12 * cycles, _STEPS, 10 * _STEPS))
+        interval = duration / count
+        advance = scipy.linalg.expm(joined * interval)
+    states = [np.eye(1, n + 1, n)[0]]
+    for _ in range(count):
+        states.append(advance @ states[-1])
+    return interval * np.arange(count + 1), np.array(states) @ np.hstack([C, D[:, [disturbance]]]).T

@@ -1,0 +1,184 @@
+"""One self-contained HTML page about a result, a comparison or a check."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from bmilang._atomic import atomic_write, check_writable
+from bmilang._extras import require
+from bmilang.design.check import ClosedLoop, ControllerCheck, check, controller_of
+from bmilang.design.comparison import Comparison
+from bmilang.driver.problem import Problem
+from bmilang.driver.result import Result, html_facts, matrix_text, printable
+from bmilang.errors import InputError
+from bmilang.language.plant import Plant
+from bmilang.report import plot
+from bmilang.report.axes import SIZE
+from bmilang.report.region_plot import is_planar
+from bmilang.report.tables import structure_facts
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1d2329; background: #fff;
+       max-width: 70rem; margin: 2rem auto; padding: 0 1.25rem; overflow-wrap: anywhere }
+h1 { font-size: 1.7rem; margin: 0 }
+h2 { font-size: 1.15rem; margin: 2rem 0 .6rem; padding-bottom: .25rem;
+     border-bottom: 2px solid #e3e6ea }
+section { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem 1.2rem .2rem 0; text-align: left }
+th { color: #56606b; font-weight: 600; white-space: nowrap }
+caption { display: none }
+thead ~ tbody td { border-top: 1px solid #e3e6ea; white-space: nowrap }
+thead ~ tbody td:nth-child(n+3):not(:last-child),
+thead th:nth-child(n+3):not(:last-child) { text-align: right }
+.facts th { width: 7.5rem }
+.facts td { font-size: 14px; line-height: 22px }
+.verdict { display: inline-block; margin: .5rem 0 0; padding: .15rem .8rem; border-radius: 1rem;
+           font-weight: 600; background: #fbe5d6; color: #8a3b00 }
+.verdict.good { background: #d9f2e9; color: #005c43 }
+.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(28rem, 100%), 1fr));
+         gap: 1rem; margin-top: 1rem }
+img { max-width: 100% }
+"""
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    subject: Result | Comparison | ControllerCheck,
+    *,
+    plant: Plant | Sequence[Plant] | None = None,
+    problem: Problem | None = None,
+) -> None:
+    """Write one HTML page with the plots that apply. It has no script, and needs no network.
+
+    Parameters
+    ----------
+    path : str or path
+        A failed write leaves an earlier file whole.
+    subject : Result, Comparison or ControllerCheck
+    plant : Plant or list of Plant, optional
+        Adds the check and the plots of each loop, if the result has a controller or a gain ``K``.
+    problem : Problem, optional
+        Adds the model and, with two unknowns, its feasible set.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+    MissingExtraError
+        Without ``bmilang[plot]``.
+    """
+    check_report_path(path)
+    plants = [] if plant is None else list(plant) if isinstance(plant, Sequence) else [plant]
+    if not all(isinstance(item, Plant) for item in plants):
+        raise InputError("plant must be a Plant, such as load_plant returns, or a list of them.")
+    if isinstance(subject, Result):
+        names = ", ".join(item.name for item in plants if item.name)
+        title, good = f"Design for {names}" if names else "Result", subject.feasible
+        verdict = f"{subject.status}, value {subject.value:.6g}"
+        sections = list(_result_sections(subject, plants, problem))
+    elif isinstance(subject, Comparison):
+        title, best = f"Methods on {subject.plant}", subject.best
+        good = best is not None
+        verdict = f"best {subject.objective} {best.value:.6g}" if best else "no_feasible_point"
+        size = (9.0, 2.2 + 0.27 * len(subject))
+        picture = _picture(plot.comparison, subject, size=size)
+        sections = [_section("Comparison", subject._repr_html_(), picture)]
+    elif isinstance(subject, ControllerCheck):
+        title, good = f"Controller on {subject.plant.name or 'the plant'}", subject.stable
+        verdict = f"stable, H∞ norm {subject.hinf:.6g}" if good else "unstable"
+        sections = [_check_section(subject)]
+    else:
+        raise InputError(
+            f"A report is about a Result, a Comparison or a ControllerCheck, not {subject!r:.60}."
+        )
+    with atomic_write(path) as file:
+        file.write(_page(title, verdict, good, sections).encode(errors="replace"))
+
+
+def check_report_path(path: str | os.PathLike[str]) -> None:
+    """Raise now what `write_report` would raise for this path, or for a missing extra."""
+    require("matplotlib", "plot", "A report")
+    check_writable(path)
+
+
+def _result_sections(result: Result, plants: list[Plant], problem: Problem | None) -> Iterator[str]:
+    pictures = [_picture(plot.convergence, result)] if result.history else []
+    if problem is not None and is_planar(problem) and len(result.x) == 2:
+        pictures.append(_picture(plot.feasible_set, problem, result))
+    yield _section("Result", result._repr_html_())
+    for plant in plants:
+        if (controller := controller_of(result, plant)) is not None:
+            full_check = bool(result.options.get("full_check"))
+            yield _check_section(check(plant, controller, full_check=full_check))
+    if pictures:
+        yield _section("Search", _grid(pictures))
+    if problem is not None:
+        yield _section("Model", html_facts(structure_facts(problem.structure())))
+    document = result.to_dict()
+    options = (f"{name}={v}" for name, v in document["options"].items() if v is not None)
+    versions = (f"{name} {version}" for name, version in document["versions"].items())
+    facts = [("options", ", ".join(options)), ("versions", ", ".join(versions))]
+    yield _section("To repeat it", html_facts(facts))
+
+
+def _check_section(found: ControllerCheck) -> str:
+    plant, controller = found.plant, found.controller
+    facts = [
+        ("plant", repr(plant)),
+        ("controller", matrix_text(controller if controller.nstates else controller.D)),
+        *found._facts(),
+    ]
+    loop = ClosedLoop(plant, controller)
+    applies: dict[Callable[..., Any], bool] = {
+        plot.singular_values: loop.has_channel,
+        plot.poles: True,
+        plot.step_response: loop.has_channel and found.stable and not loop.sampled,
+    }
+    pictures = [_picture(draw, plant, controller) for draw in applies if applies[draw]]
+    return _section("Closed loop", html_facts(facts), _grid(pictures))
+
+
+def _picture(draw: Callable[..., Any], *arguments: Any, size: tuple[float, float] = SIZE) -> str:
+    """As an image, an SVG can neither run a script nor clash with another's identifiers."""
+    from matplotlib.figure import Figure
+
+    figure, svg = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    draw(*arguments, ax=figure.add_subplot())
+    figure.savefig(svg, format="svg", metadata={"Date": None})
+    data = base64.b64encode(svg.getvalue()).decode()
+    return f'<img alt="{draw.__name__.replace("_", " ")}" src="data:image/svg+xml;base64,{data}">'
+
+
+def _grid(pictures: list[str]) -> str:
+    return f'<div class="plots">{"".join(pictures)}</div>'
+
+
+def _section(heading: str, *parts: str) -> str:
+    return "\n".join([f"<section><h2>{heading}</h2>", *parts, "</section>"])
+
+
+def _page(title: str, verdict: str, good: bool, sections: list[str]) -> str:
+    title, body = html.escape(printable(title)), "\n".join(sections)
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title} · bmilang</title>
+<style>{_STYLE}</style>
+</head>
+<body>
+<h1>{title}</h1>
+<p class="verdict{" good" * good}">{html.escape(verdict)}</p>
+{body}
+</body>
+</html>
+"""

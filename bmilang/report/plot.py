@@ -1,0 +1,7 @@
+"""Plots, which need ``bmilang[plot]``. Each takes an optional `ax`, and returns the Axes."""
+
+from bmilang.report.loop_plots import poles, singular_values, step_response
+from bmilang.report.region_plot import feasible_set
+from bmilang.report.search_plots import comparison, convergence
+
+__all__ = ["comparison", "convergence", "feasible_set", "poles", "singular_values", "step_response"]
