@@ -1,6 +1,8 @@
 """bmilang: bilinear matrix inequalities and fixed-structure control design, as in the paper."""
 
 from bmilang.design import controllers, plants
+from bmilang.design.hermite import hermite_matrix
+from bmilang.design.mixed_sensitivity import mixed_sensitivity
 from bmilang.design.synthesis import synthesize
 from bmilang.driver.monitor import Progress, Record
 from bmilang.driver.problem import Problem, Stationarity
@@ -32,6 +34,8 @@ from bmilang.language.measures.stability_radius import stability_radius
 from bmilang.language.objectives import Maximize, Minimize
 from bmilang.language.plant import Plant
 from bmilang.language.statespace import StateSpace
+from bmilang.language.symbolic import from_sympy
+from bmilang.language.symbolic_output import to_sympy
 from bmilang.language.transfer import tf, zpk
 from bmilang.language.variable import Variable
 
@@ -65,8 +69,10 @@ __all__ = [
     "diag",
     "eye",
     "feedback",
+    "from_sympy",
     "h2_norm",
     "he",
+    "hermite_matrix",
     "hinf_norm",
     "hstack",
     "kron",
@@ -75,6 +81,7 @@ __all__ = [
     "load_controller",
     "load_plant",
     "maximum",
+    "mixed_sensitivity",
     "parallel",
     "parse_matrix",
     "plants",
@@ -91,6 +98,7 @@ __all__ = [
     "sum",
     "synthesize",
     "tf",
+    "to_sympy",
     "trace",
     "vstack",
     "zpk",

@@ -23,4 +23,4 @@ def build(plant):
 
 if __name__ == "__main__":
     result = build(bl.load_plant("REA1")).solve()
-    print(result, result["K"], sep="\n")
+    print(result)

@@ -24,4 +24,4 @@ def build(plant, epsilon=0.01):
 
 if __name__ == "__main__":
     result = build(bl.plants.mass_spring(2)).solve()
-    print(result, result["K"], sep="\n")
+    print(result)

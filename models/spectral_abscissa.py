@@ -20,4 +20,4 @@ def build(plant, theta=1e-6):
 
 if __name__ == "__main__":
     result = build(bl.plants.mass_spring(2)).solve()
-    print(result, result["K"], sep="\n")
+    print(result)

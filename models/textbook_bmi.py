@@ -21,4 +21,4 @@ problem = bl.Problem(bl.Minimize(t), [F0 + x * Fx + y * Fy + x * y * Fxy << t * 
 
 if __name__ == "__main__":
     result = problem.solve()
-    print(result, result.values, sep="\n")
+    print(result)

@@ -1,8 +1,8 @@
 """Controller structures, after examples 5 to 8 of Apkarian and Noll, "Nonsmooth H∞ synthesis".
 
 Each is a `StateSpace` of expressions from `ny` measurements to `nu` controls, for u = K y. Pass it
-to `synthesize`, to `Plant.close`, or into any connection of systems. `pattern`, `fixed` and `bounds`
-hold for every gain of a structure, or are dicts by parameter name.
+to `synthesize`, to `Plant.close`, or into any connection of systems. `pattern`, `fixed` and
+`bounds` hold for every gain of a structure, or are dicts by parameter name.
 """
 
 from __future__ import annotations

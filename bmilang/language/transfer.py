@@ -102,7 +102,7 @@ def _is_table(value: Any) -> bool:
     return _is_list(value) and len(value) > 0 and _is_list(value[0]) and len(value[0]) > 0
 
 
-def coefficients(polynomial: Any, name: str) -> list[Any]:
+def coefficient_list(polynomial: Any, name: str) -> list[Any]:
     """The coefficients as 1×1 matrices, without leading zeros."""
     if isinstance(polynomial, Expression):
         polynomial = list(hstack([polynomial])) if polynomial.ndim < 2 else [polynomial]
@@ -120,8 +120,8 @@ def coefficients(polynomial: Any, name: str) -> list[Any]:
 def _scalar(num: Any, den: Any, dt: float) -> StateSpace:
     # A zero entry has no dynamics, whatever its denominator.
     numerator, denominator = (
-        coefficients(num, "The numerator"),
-        coefficients(den, "The denominator"),
+        coefficient_list(num, "The numerator"),
+        coefficient_list(den, "The denominator"),
     )
     if not denominator:
         raise InputError("The denominator is zero; give it a nonzero coefficient.")
