@@ -1,4 +1,4 @@
-"""The barrier function of a smooth problem, and its primal-dual Newton model."""
+"""The barrier function of a smooth problem, and its Newton model."""
 
 from __future__ import annotations
 
@@ -13,10 +13,8 @@ import scipy.linalg
 from bmilang.numerics.arrays import EPS, Array, Vector, transposed
 from bmilang.solvers.smooth_problem import SmoothProblem, Terms, slack_factors
 
-# The eigenvalues of SZ stay within this factor of μ, so that the model resembles the barrier.
-_CENTRALITY = 1e3
-# A step goes at most this part of the way to the boundary.
-_TO_BOUNDARY = 0.9
+# The square root of a slack would reach zero at 2; this keeps an eighth of the slack.
+_TO_BOUNDARY = 1.3
 # Above this many operations, a Cholesky factor is tried before the slower, more accurate QR.
 _LARGE_FACTORISATION = 1e8
 
@@ -52,64 +50,75 @@ class Barrier:
 
 
 class _Frame:
-    """For one stack, the congruence W with W'(-G)W = I and Z = W diag(products) W'."""
+    """For one stack, the slack's eigenvectors W, scaled so that W'(-G)W = I.
 
-    def __init__(self, L: Array, Z: Array | None, mu: float) -> None:
-        self.W = transposed(np.linalg.inv(L))
-        self.identity = np.eye(L.shape[1])
-        self.products = np.full(L.shape[:2], mu)
-        if Z is not None:
-            products, Q = np.linalg.eigh(transposed(L) @ Z @ L)
-            self.W = self.W @ Q
-            self.products = np.clip(products, mu / _CENTRALITY, mu * _CENTRALITY)
-        roots = np.sqrt(self.products)
-        # These weights give the direction of Nesterov and Todd.
-        self.weights = roots[:, :, None] * roots[:, None, :]
-        self._rows, self._columns, counts = _triangle(L.shape[1])
-        self._lengths = np.sqrt(counts * self.weights[:, self._rows, self._columns])
+    A first-order change Δ of W'GW is continued as the slack (I - N)(I - N)', where N = shares ∘ Δ
+    and N + N' = Δ. This moves the slack's square root along a line, so small eigenvalues stay
+    positive while their eigenvectors turn.
+    """
+
+    def __init__(self, L: Array) -> None:
+        _, roots, Vt = np.linalg.svd(L)
+        self.W = transposed(Vt @ np.linalg.inv(L))
+        slacks = np.maximum(roots, EPS * roots[:, :1]) ** 2
+        self.shares = slacks[:, None, :] / (slacks[:, :, None] + slacks[:, None, :])
 
     def scaled(self, M: Array) -> Array:
         return transposed(self.W) @ M @ self.W
 
-    def packed(self, M: Array) -> Array:
-        """Scaled matrices as vectors, whose inner products are those of the Newton matrix."""
-        return (M[..., self._rows, self._columns] * self._lengths).reshape(*M.shape[:-3], -1)
+    def multiplier(self, change: Array) -> Array:
+        return self.W @ (np.eye(change.shape[1]) + change) @ transposed(self.W)
 
-    def multiplier(self, scaled: Array) -> Array:
-        return self.W @ scaled @ transposed(self.W)
+    def bend(self, change: Array) -> Array:
+        N = self.shares * change
+        return N @ transposed(N)
 
-    @property
-    def centre(self) -> Array:
-        return self.products[:, :, None] * self.identity
+    def bending_hessian(self, J: Array, Z: Array) -> Array:
+        """The Hessian of d → ⟨Z, bend(J d)⟩."""
+        N = self.shares * J
+        return 2 * N.reshape(len(J), -1) @ (Z @ N).reshape(len(J), -1).T
+
+    def shrinkage(self, change: Array) -> float:
+        """The largest relative fall of a slack, leaving aside what only turns eigenvectors."""
+        alike = 2 * np.sqrt(self.shares * transposed(self.shares))
+        return float(np.linalg.eigvalsh(alike * change).max())
 
 
 class NewtonModel:
     """g'd + d'(M + H)d / 2, in coordinates u where M is the identity and H is diagonal.
 
-    M is the positive definite part that the barrier contributes, and H is the Hessian of the
-    Lagrangian. Lengths in M do not depend on the units of the variables or of the constraints.
+    M is the positive definite part that the barrier contributes, and H is the curvature of the
+    Lagrangian along a corrected step. Lengths in M do not depend on the units of the problem.
     """
 
-    def __init__(
-        self, barrier: Barrier, x: Vector, terms: Terms, slopes: Terms, Z: Sequence[Array] | None
-    ) -> None:
+    def __init__(self, barrier: Barrier, x: Vector, terms: Terms, slopes: Terms) -> None:
         self.barrier, self.x, self.terms, self.slopes = barrier, x, terms, slopes
-        mu, factors = barrier.mu, slack_factors(terms.G) or []
-        self._frames = [_Frame(L, None if Z is None else Z[k], mu) for k, L in enumerate(factors)]
+        self._frames = [_Frame(L) for L in slack_factors(terms.G) or []]
         self._J = [frame.scaled(J) for frame, J in zip(self._frames, slopes.G, strict=True)]
         self._rows = self._packed(self._J, slopes.h)
         stiffness, y = barrier.stiffness(x), barrier.y + barrier.rho * terms.h
-        self.basis = _inverse_factor(self._rows, stiffness)
-        self.curvature = np.ones(len(x))
-        if not barrier.problem.is_linear:
-            H = barrier.problem.hessian(x, [f.multiplier(f.centre) for f in self._frames], y)
-            eigenvalues, V = np.linalg.eigh(self.basis.T @ H @ self.basis)
-            self.basis, self.curvature = self.basis @ V, 1 + eigenvalues
-        push = sum(np.einsum("ikaa->i", J) for J in self._J)
-        self.gradient = (slopes.f + mu * push + slopes.h @ y + stiffness * x) @ self.basis
+        push = barrier.mu * sum(np.einsum("ikaa->i", J) for J in self._J)
+        basis = _inverse_factor(self._rows, stiffness)
+        gradient = (slopes.f + push + slopes.h @ y + stiffness * x) @ basis
+        # The step of M alone gives the least-squares multipliers, Z = μ W (I + change) W'.
+        d = -basis @ gradient
+        self._dual_changes, self.y = self._changes(d), y + barrier.rho * (d @ slopes.h)
+        eigenvalues, V = np.linalg.eigh(basis.T @ self._hessian() @ basis)
+        self.basis, self.gradient, self.curvature = basis @ V, gradient @ V, 1 + eigenvalues
+
+    def _hessian(self) -> Array:
+        H = self.barrier.problem.hessian(self.x, self._multipliers(self._dual_changes), self.y)
+        for frame, J, change in zip(self._frames, self._J, self._dual_changes, strict=True):
+            H += frame.bending_hessian(J, self.barrier.mu * change)
+        return H
 
     def _packed(self, scaled: Sequence[Array], h: Array) -> Array:
-        parts = [frame.packed(M) for frame, M in zip(self._frames, scaled, strict=True)]
+        """Scaled matrices and equalities as vectors, whose inner products are those of M."""
+        parts = []
+        for M in scaled:
+            rows, columns, counts = _triangle(M.shape[-1])
+            entries = M[..., rows, columns] * np.sqrt(self.barrier.mu * counts)
+            parts.append(entries.reshape(*M.shape[:-3], -1))
         return np.concatenate([*parts, math.sqrt(self.barrier.rho) * h], axis=-1)
 
     def step(self, radius: float) -> Vector:
@@ -123,29 +132,30 @@ class NewtonModel:
         return [(d @ J.reshape(len(d), -1)).reshape(J.shape[1:]) for J in self._J]
 
     def longest(self, d: Vector) -> float:
-        """The part of d, at most all, that keeps the linearised slacks well inside the cone."""
-        top = max((np.linalg.eigvalsh(change).max() for change in self._changes(d)), default=0.0)
-        return _TO_BOUNDARY / max(top, _TO_BOUNDARY)
+        """The part of d, at most all, that keeps the slacks well inside the cone."""
+        falls = map(_Frame.shrinkage, self._frames, self._changes(d))
+        return _TO_BOUNDARY / max([_TO_BOUNDARY, *falls])
 
     def correction(self, d: Vector, reached: Terms) -> Vector:
-        """The move that brings the constraints nearest to what the model predicts for d."""
+        """The move that brings the constraints nearest to where the step d should take them."""
         misses = [
-            frame.scaled(new - old) - change
+            frame.scaled(new - old) - change + frame.bend(change)
             for frame, new, old, change in zip(
                 self._frames, reached.G, self.terms.G, self._changes(d), strict=True
             )
         ]
         miss = self._packed(misses, reached.h - self.terms.h - d @ self.slopes.h)
-        return -self.basis @ ((self._rows @ miss) @ self.basis / np.maximum(self.curvature, 1.0))
+        return -self.basis @ ((self._rows @ miss) @ self.basis)
 
-    def multipliers(self, d: Vector) -> tuple[list[Array], Vector]:
-        """Z and y after the step d, with Z kept positive definite."""
-        Z, barrier = [], self.barrier
-        for frame, change in zip(self._frames, self._changes(d), strict=True):
-            move = barrier.mu * frame.identity + frame.weights * change - frame.centre
-            fall = -np.linalg.eigvalsh(move / frame.weights)[:, :1, None]
-            Z.append(frame.multiplier(frame.centre + 0.99 / np.maximum(fall, 0.99) * move))
-        return Z, barrier.y + barrier.rho * (self.terms.h + d @ self.slopes.h)
+    def _multipliers(self, changes: Sequence[Array]) -> list[Array]:
+        return [self.barrier.mu * Z for Z in map(_Frame.multiplier, self._frames, changes)]
+
+    @property
+    def Z(self) -> list[Array]:
+        """The multipliers, drawn towards the barrier's own where they are not semidefinite."""
+        return self._multipliers(
+            [C / np.maximum(-np.linalg.eigvalsh(C)[:, :1, None], 1.0) for C in self._dual_changes]
+        )
 
 
 def trust_step(gradient: Vector, curvature: Vector, radius: float) -> Vector:

@@ -16,8 +16,8 @@ from bmilang.solvers.smooth_problem import SmoothProblem, Terms
 EQUALITY_TOLERANCE = 1e-10
 
 _SHRINK = 0.2
-_CENTRED = 0.1
-_PATIENCE = 40
+_CENTRED = 0.05
+_PATIENCE = 60
 _CORRECTIONS = 4
 _FIRST_GAP = 0.1
 
@@ -55,7 +55,6 @@ class PathPoint:
 class _Move(NamedTuple):
     x: Vector
     terms: Terms
-    d: Vector
     radius: float
 
 
@@ -70,23 +69,23 @@ def follow_path(
     barrier = Barrier(problem, 1.0, np.zeros(len(terms.h)), 1.0, 2.0 * order, reach)
     size = _cost_size(barrier, x, terms, slopes)
     barrier = replace(barrier, mu=first_gap * size / order, rho=10 * size)
-    Z, radius, spent, stuck = None, math.sqrt(order), 0, 0
+    radius, spent, stuck = math.sqrt(order), 0, 0
     while stuck < 4 and slopes.is_finite and barrier.mu > 1e-30 * size:
-        model = NewtonModel(barrier, x, terms, slopes, Z)
+        model = NewtonModel(barrier, x, terms, slopes)
         u = model.step(max(radius, 1.0))
         offer, unit = model.decrease(u), max(abs(float(terms.f)), 1e-3 * min(size, 1.0))
-        point = PathPoint(x, terms, slopes, *model.multipliers(model.basis @ u), offer, unit)
+        point = PathPoint(x, terms, slopes, model.Z, model.y, offer, unit)
         yield point
         move = _search(model, radius)
         if move is None:
-            Z, radius, stuck = None, 1.0, stuck + 1
+            radius, stuck = 1.0, stuck + 1
         else:
-            x, terms, radius, stuck = move.x, move.terms, move.radius, 0
-            Z, slopes = model.multipliers(move.d)[0], problem.derivatives(x)
+            x, terms, radius = move
+            slopes, stuck = problem.derivatives(x), 0
         spent += 1
         is_last = order * barrier.mu <= 0.1 * tol * unit
         if is_last and abs(terms.h).max(initial=0.0) <= EQUALITY_TOLERANCE:
-            if spent > _PATIENCE:
+            if spent > _PATIENCE or offer <= 1e-12 * barrier.mu:
                 return
         elif offer <= _CENTRED * barrier.mu or spent > _PATIENCE or stuck > 1:
             rho = min(barrier.rho / _SHRINK, 1e12 * size)
@@ -96,7 +95,7 @@ def follow_path(
 def _cost_size(barrier: Barrier, x: Vector, terms: Terms, slopes: Terms) -> float:
     """The cost, or what it can change by within the constraints' own ellipsoid if that is more."""
     near = replace(barrier, reach=np.maximum(abs(x), 1.0), nu=1.0)
-    change = np.linalg.norm(slopes.f @ NewtonModel(near, x, terms, slopes, None).basis)
+    change = np.linalg.norm(slopes.f @ NewtonModel(near, x, terms, slopes).basis)
     return max(abs(float(terms.f)), float(change)) or 1.0
 
 
@@ -117,7 +116,7 @@ def _search(model: NewtonModel, radius: float) -> _Move | None:
                 radius = max(2 * part, 0.25) * length
             elif is_good:
                 radius = max(radius, 2.5 * part * length)
-            return _Move(x, terms, d, radius)
+            return _Move(x, terms, radius)
         radius = 0.4 * part * length
         if not radius > 1e-9:
             break
@@ -129,8 +128,8 @@ def _corrected(model: NewtonModel, d: Vector, goal: float) -> tuple[Vector, Term
     barrier, x = model.barrier, model.x + d
     terms = barrier.problem.values(x)
     best = x, terms, barrier.value(x, terms)
-    for _ in range(0 if barrier.problem.is_linear else _CORRECTIONS):
-        if best[2] <= goal or not terms.is_finite:
+    for count in range(_CORRECTIONS):
+        if (count and best[2] <= goal) or not terms.is_finite:
             break
         x = x + model.correction(d, terms)
         terms = barrier.problem.values(x)

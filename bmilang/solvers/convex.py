@@ -120,7 +120,8 @@ class _Search:
         if not fits_in_memory(self.program):
             return
         start = (self.inner or self.best).x
-        for iterate in interior(self.program, start, self.settings):
+        finer = replace(self.settings, tol=self.settings.tol / 10)
+        for iterate in interior(self.program, start, finer):
             if iterate.duals:
                 self.multipliers.append(self._multiplier(iterate))
             self.is_unbounded |= iterate.verdict == "unbounded"
@@ -174,7 +175,7 @@ class _Search:
     @property
     def is_settled(self) -> bool:
         is_feasible = self.best.violation <= 0
-        return is_feasible and (self.is_unbounded or self._certificate()[0] <= self.settings.tol)
+        return is_feasible and (self.is_unbounded or self._certificate()[0] <= self.settings.tol / 10)
 
     def conclusion(self) -> Iterate:
         best = replace(self.best, phase="optimise")

@@ -1,12 +1,13 @@
-"""A primal-dual interior-point method for polynomial and rational matrix inequalities.
+"""An interior-point method for polynomial and rational matrix inequalities.
 
 To minimise f(x) subject to G(x) ⪯ 0 and h(x) = 0, it minimises, for falling μ and rising ρ,
 
     f(x) - μ log det(-G(x)) + y'h(x) + ρ |h(x)|² / 2
 
-by Newton steps with exact second derivatives. A trust region in the barrier's own metric controls
-the inertia, and second-order corrections bend each step along the constraints. Iterates satisfy
-the inequalities strictly; a start that does not is first moved by the same method, applied to
+by Newton steps with exact second derivatives and least-squares multipliers. A trust region in the
+barrier's own metric controls the inertia. Corrections bend each step so that the square root of
+-G moves along a line, which lets it follow a curved boundary far beyond a straight step. Iterates
+satisfy the inequalities strictly; a start that does not is first moved by the same method, on
 "minimise t subject to G(x) ⪯ t I".
 """
 
@@ -21,7 +22,8 @@ from itertools import islice
 import numpy as np
 
 from bmilang.compiler.program import Program
-from bmilang.numerics.arrays import Array, Vector
+from bmilang.language.graph import evaluate_with_magnitude
+from bmilang.numerics.arrays import EPS, Array, Vector
 from bmilang.numerics.memory import memory_limit, require_memory
 from bmilang.solvers.central_path import EQUALITY_TOLERANCE, PathPoint, follow_path
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
@@ -32,10 +34,11 @@ from bmilang.solvers.smooth_problem import (
     SmoothProblem,
     Stacked,
     slack_factors,
+    symmetric,
 )
 
-_MAX_ITERATIONS = 600
-_FEASIBILITY_ITERATIONS = 200
+_MAX_ITERATIONS = 400
+_FEASIBILITY_ITERATIONS = 120
 # A cost this many times below its first size counts as unbounded.
 _UNBOUNDED = 1e12
 # Without a cost, the search stops at this scaled margin, or after a few steps towards it.
@@ -138,7 +141,22 @@ def _measured(program: Program, point: PathPoint, is_widened: bool) -> Iterate:
         violation = max(violation, abs(terms.h).max() - EQUALITY_TOLERANCE)
     if (is_widened or len(terms.h)) and violation <= 0 and not passes_final_check(program, x):
         violation = _WIDENING
+    if not is_widened and (doubt := _rounding_ratio(program, x)) > 1:
+        violation = max(violation, EPS * doubt)
     return Iterate(x, float(terms.f), violation)
+
+
+def _rounding_ratio(program: Program, x: Vector) -> float:
+    """Above one, a slack is so small beside the terms summed into it that it may be noise."""
+    point, ratio = program.space.point(x), 0.0
+    for block in program.blocks:
+        if block.is_matrix:
+            F, magnitude = evaluate_with_magnitude(block.constraint.expression, point)
+            factors = slack_factors([symmetric(F)])
+            if factors is None:
+                return 1 / math.sqrt(EPS)
+            ratio = max(ratio, (np.linalg.inv(factors[0]) ** 2 @ magnitude.diagonal()).sum())
+    return EPS * ratio
 
 
 def _concluded(stacked: Stacked, iterate: Iterate, point: PathPoint, tol: float) -> Iterate:
