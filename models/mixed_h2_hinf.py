@@ -15,7 +15,7 @@ states, control = np.eye(5, 4), np.eye(5)[:, [4]]
 # Noise on the first mass is charged to states and control; a load on the second must not move it.
 noise = bl.Plant(A, push_first, push_first, C1=states, C2=np.eye(4), D12=control)
 load = bl.Plant(A, push_second, push_first, C1=[[0, 1, 0, 0]], C2=np.eye(4))
-gamma = 2.0
+gamma = 1.5
 
 K = bl.Variable((1, 4), name="K")
 problem = bl.Problem(

@@ -96,7 +96,7 @@ def _variable(name: str, shape: Shape, pattern: Any, fixed: Any, bounds: Any) ->
         bounds = tuple(
             np.where(held, values, side.reshape(shape)) for side in (free._low, free._high)
         )
-        mask = None if mask is None else np.where(held, 1.0, mask)
+        mask = np.where(held, values != 0, 1.0 if mask is None else mask)
     return Variable(shape, name=name, pattern=mask, bounds=bounds)
 
 
@@ -129,4 +129,4 @@ def _cover(pattern: Array) -> tuple[Array, Array]:
     reached = ~np.isin(np.arange(len(pattern)), row_of)
     for _ in range(len(pattern)):
         reached[row_of[pattern[reached].any(axis=0)]] = True
-    return ~reached, pattern[reached].any(axis=0)
+    return ~reached, pattern[reached].sum(axis=0) > 0

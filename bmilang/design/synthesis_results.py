@@ -17,7 +17,11 @@ def with_controller(result: Result, K: StateSpace, dt: float) -> Result:
         return result
     named = getattr(K, "parameters", None) or unique_names(variables_of(K._expressions()))
     A, B, C, D = result[K]
-    parameters = {name: result[expression] for name, expression in named.items()}
+    parameters = {
+        name: result[expression]
+        for name, expression in named.items()
+        if all(variable in result._point for variable in expression.variables())
+    }
     return replace(result, controller=StateSpace(A, B, C, D, dt), parameters=parameters)
 
 

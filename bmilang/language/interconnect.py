@@ -7,13 +7,17 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from bmilang.errors import ModelError
+from bmilang.language.atoms import kron
 from bmilang.language.conversion import as_system, is_system, leaves_step_open
 from bmilang.language.expression import Expression
 from bmilang.language.plant import Plant
 from bmilang.language.statespace import StateSpace, diagonal, gain, join, zero_block
 from bmilang.numerics.arrays import largest_entry
+
+_LARGEST_DENSE = 500
 
 
 def series(first: Any, *others: Any) -> StateSpace:
@@ -127,7 +131,7 @@ def select(system: StateSpace, key: Any) -> StateSpace:
     rows = _positions(key[0], system.noutputs, "outputs")
     columns = _positions(key[1], system.ninputs, "inputs")
     # Products with constants keep a closed loop recognisable as a plant and one gain.
-    keep, feed = np.eye(system.noutputs)[rows], np.eye(system.ninputs)[:, columns]
+    keep, feed = _eye(system.noutputs)[rows], _eye(system.ninputs)[:, columns]
     A, B, C, D = system
     return system._like(A, product(B, feed), product(keep, C), product(keep, product(D, feed)))
 
@@ -150,8 +154,9 @@ def in_common_time(*parts: Any) -> list[StateSpace]:
 
 def spread(system: StateSpace, channels: int) -> StateSpace:
     """Repeat a system with one input and one output on each channel; leave any other as it is."""
-    single = system.ninputs == system.noutputs == 1
-    return append(*[system] * channels) if single and channels > 1 else system
+    if system.D.shape != (1, 1) or channels <= 1:
+        return system
+    return system._like(*(_repeated(M, channels) for M in system))
 
 
 def product(left: Any, right: Any) -> Any:
@@ -169,9 +174,7 @@ def _series(G: StateSpace, H: StateSpace) -> StateSpace:
             f"Cannot connect in series: {G.noutputs} outputs would feed {H.ninputs} inputs. In "
             "H * G the signal passes through G first; check the order."
         )
-    A = _stacked(
-        [[H.A, product(H.B, G.C)], [zero_block(G.nstates, H.nstates), G.A]],
-    )
+    A = _stacked([[H.A, product(H.B, G.C)], [zero_block(G.nstates, H.nstates), G.A]])
     B, C = _stacked([[product(H.B, G.D)], [G.B]]), _stacked([[H.C, product(H.D, G.C)]])
     return G._like(A, B, C, product(H.D, G.D))
 
@@ -188,6 +191,19 @@ def _parallel(G: StateSpace, H: StateSpace) -> StateSpace:
     D = H.D if _is_zero(G.D) else G.D if _is_zero(H.D) else G.D + H.D
     A = diagonal(G.A, H.A) if G.nstates and H.nstates else G.A if G.nstates else H.A
     return G._like(A, _stacked([[G.B], [H.B]]), _stacked([[G.C, H.C]]), D)
+
+
+def _repeated(M: Any, times: int) -> Any:
+    if 0 in M.shape:
+        return np.zeros((times * M.shape[0], times * M.shape[1]))
+    if isinstance(M, Expression):
+        return M * _eye(times) if M.size == 1 else kron(np.eye(times), M)
+    repeated = scipy.sparse.csr_array(scipy.sparse.kron(_eye(times), M))
+    return repeated if times > _LARGEST_DENSE else repeated.toarray()
+
+
+def _eye(size: int) -> Any:
+    return scipy.sparse.eye_array(size, format="csr") if size > _LARGEST_DENSE else np.eye(size)
 
 
 def _stacked(rows: list[list[Any]]) -> Any:

@@ -73,6 +73,8 @@ def _entries(value: Any) -> tuple[list[Any], Shape]:
     if isinstance(value, int | float):
         value = sympy.sympify(value)
     value = value.as_expr() if isinstance(value, sympy.Poly) else value
+    if is_symbolic(value):
+        value = value.replace(sympy.Trace, lambda M: M.as_explicit().trace())
     value = value.as_explicit() if isinstance(value, sympy.MatrixExpr) else value
     if isinstance(value, sympy.MatrixBase):
         return [entry.doit() for entry in value], tuple(value.shape)

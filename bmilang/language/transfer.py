@@ -85,7 +85,8 @@ def right_fraction(N: Sequence[Any], D: Sequence[Any], dt: float) -> StateSpace:
     outputs, inputs = N[0].shape
     if not D:
         return gain(N[0], dt)
-    direct, *rest = [*[np.zeros((outputs, inputs))] * (len(D) + 1 - len(N)), *N]
+    padded: list[Any] = [np.zeros((outputs, inputs))] * (len(D) + 1 - len(N)) + list(N)
+    direct, *rest = padded
     n = len(D) * inputs
     feedback, C = join([list(D)]), join([rest])
     A = join([[-feedback], [np.eye(n - inputs, n)]])
@@ -108,7 +109,7 @@ def coefficient_list(polynomial: Any, name: str) -> list[Any]:
         polynomial = list(hstack([polynomial])) if polynomial.ndim < 2 else [polynomial]
     found = []
     for item in polynomial if _is_list(polynomial) else [polynomial]:
-        entry = item if isinstance(item, Expression) else real_data(item, name)
+        entry: Any = item if isinstance(item, Expression) else real_data(item, name)
         if entry.size != 1:
             raise InputError(f"{name} must be a flat list of scalars, from the highest power down.")
         found.append(reshape(item, (1, 1)) if isinstance(item, Expression) else entry.reshape(1, 1))
@@ -118,7 +119,6 @@ def coefficient_list(polynomial: Any, name: str) -> list[Any]:
 
 
 def _scalar(num: Any, den: Any, dt: float) -> StateSpace:
-    # A zero entry has no dynamics, whatever its denominator.
     numerator, denominator = (
         coefficient_list(num, "The numerator"),
         coefficient_list(den, "The denominator"),

@@ -1,0 +1,160 @@
+"""Each file in models/ runs as a script, and its answer is checked without bmilang."""
+
+import runpy
+from types import SimpleNamespace
+
+import control
+import numpy as np
+import pytest
+
+import bmilang as bl
+
+CHAIN = bl.plants.mass_spring(2)
+
+
+@pytest.fixture
+def run(root, monkeypatch, capsys):
+    """Run a model as a script, and return its globals and its result."""
+    solve, results = bl.Problem.solve, []
+
+    def run(name, **more):
+        def recorded(problem, **options):
+            results.append(solve(problem, **options | more))
+            return results[-1]
+
+        monkeypatch.setattr(bl.Problem, "solve", recorded)
+        model = runpy.run_path(str(root / "models" / f"{name}.py"), run_name="__main__")
+        assert "problem" in model or "build" in model
+        assert results[-1].feasible
+        assert results[-1].status in capsys.readouterr().out
+        return SimpleNamespace(**model), results[-1]
+
+    return run
+
+
+def closed(plant, K):
+    K = K.to_control() if isinstance(K, bl.StateSpace) else control.ss([], [], [], K)
+    return plant.to_system().to_control().lft(K)
+
+
+def hinf(T):
+    T = control.ss(T)
+    assert abs(T.poles()).max() < 1 if T.dt else T.poles().real.max() < 0
+    return control.linfnorm(T)[0]
+
+
+def test_every_model_has_a_test(root):
+    names = {path.stem for path in (root / "models").glob("*.py")}
+    assert {name for name in names if f"test_{name}" not in globals()} == set()
+
+
+def test_bounded_real(run):
+    _, result = run("bounded_real")
+    assert hinf(closed(bl.load_plant("REA1"), result["K"])) <= result.value * (1 + 1e-6) < 0.92
+
+
+def test_spectral_abscissa(run):
+    _, result = run("spectral_abscissa")
+    assert closed(CHAIN, result["K"]).poles().real.max() <= result.value + 1e-6 < -0.45
+
+
+def test_pseudospectral_abscissa(run):
+    _, result = run("pseudospectral_abscissa")
+    A, identity = closed(CHAIN, result["K"]).A, np.eye(4)
+    resolvent = control.ss(A - result.value * identity, identity, identity, 0)
+    assert hinf(resolvent) == pytest.approx(1 / 0.01, rel=1e-2)
+    assert result.value < -0.4
+
+
+def test_textbook_bmi(run):
+    model, result = run("textbook_bmi")
+    x, y = result["x"], result["y"]
+    F = model.F0 + x * model.Fx + y * model.Fy + x * y * model.Fxy
+    assert np.linalg.eigvalsh(F)[-1] == pytest.approx(result.value, abs=1e-5)
+    assert (result.value, x, y) == pytest.approx((-0.9565, 1.0488, 1.4178), abs=1e-3)
+
+
+def test_decentralised(run):
+    _, result = run("decentralised")
+    K = result["K"]
+    np.testing.assert_array_equal(K, np.diag(np.diag(K)))
+    assert abs(K).max() <= 10
+    assert hinf(closed(bl.load_plant("DIS3"), K)) == pytest.approx(result.value, rel=1e-6)
+    assert result.value < 1.67
+
+
+def test_pid_mixed_sensitivity(run):
+    _, result = run("pid_mixed_sensitivity")
+    s = control.tf("s")
+    K = result["KP"].item() + result["KI"].item() / s
+    K += result["KD"].item() * s / (1 + result["tau"] * s)
+    S = control.feedback(1, K * 5 / ((s + 1) ** 2 * (s + 5)))
+    assert S.poles().real.max() < 0
+    jw = 1j * np.logspace(-4, 5, 20_000)
+    weights = (0.5 * (jw + 1) / (jw + 0.005), 0.05 * K(jw), (jw + 2) / (0.01 * jw + 4))
+    rows = (weights[0] * S(jw), weights[1] * S(jw), weights[2] * (1 - S(jw)))
+    assert np.linalg.norm(rows, axis=0).max() == pytest.approx(result.value, rel=1e-4)
+    assert result.value < 0.75
+
+
+def test_mixed_h2_hinf(run):
+    model, result = run("mixed_h2_hinf")
+    assert control.norm(closed(model.noise, result["K"]), 2) == pytest.approx(result.value)
+    assert 0.999 * model.gamma < hinf(closed(model.load, result["K"])) <= model.gamma * (1 + 1e-7)
+    lqr = control.lqr(model.A, model.push_first, np.eye(4), 1)[0]
+    assert hinf(closed(model.load, -lqr)) > model.gamma
+
+
+def test_several_channels(run):
+    _, result = run("several_channels")
+    T = closed(CHAIN, result["K"])
+    assert max(hinf(T[0, 0]), 0.5 * hinf(T[1, 0])) == pytest.approx(result.value, rel=1e-6)
+    assert result.value < 2.35
+
+
+def assert_stabilises(family, num, den, strong):
+    for plant_num, plant_den in family:
+        characteristic = np.polyadd(np.polymul(plant_num, num), np.polymul(plant_den, den))
+        assert np.roots(characteristic).real.max() < 0
+    assert not strong or np.roots(den).real.max() < 0
+
+
+def test_simultaneous_poles(run):
+    model, result = run("simultaneous_poles")
+    assert_stabilises(model.FAMILY, result["num"], result["den"], strong=True)
+    result = model.stabilisation(strong=False).solve()
+    assert_stabilises(model.FAMILY, result["num"], result["den"], strong=False)
+
+
+def test_simultaneous_hermite(run, root):
+    model, strong = run("simultaneous_hermite")
+    assert runpy.run_path(str(root / "models" / "simultaneous_poles.py"))["FAMILY"] == model.FAMILY
+    for result in (strong, model.stabilisation(strong=False).solve()):
+        num, den = [result["x1"], result["x2"]], [1, result["x3"]]
+        assert_stabilises(model.FAMILY, num, den, strong=result is strong)
+
+
+def test_model_reduction(run):
+    model, result = run("model_reduction")
+    G = model.G.to_control()
+    assert hinf(G - result[model.reduced].to_control()) == pytest.approx(result.value, rel=1e-6)
+    assert control.hsvd(G)[2] <= result.value < hinf(G - control.balred(G, 2))
+
+
+def test_robust_state_feedback(run):
+    model, result = run("robust_state_feedback")
+    K, P, gamma = result["K"], result["P"], result.value
+    assert np.linalg.eigvalsh(P)[0] > 0
+    for plant in [*model.vertices, model.oscillator(1.0, 1.0)]:
+        T = closed(plant, K)
+        riccati = T.A.T @ P + P @ T.A + (P @ T.B @ T.B.T @ P + T.C.T @ T.C) / gamma
+        assert np.linalg.eigvalsh(riccati)[-1] < 1e-5
+        assert hinf(T) <= gamma * (1 + 1e-6) < 0.64
+
+
+def test_discrete_time(run):
+    model, result = run("discrete_time")
+    T = closed(model.plant, result[model.K])
+    assert hinf(T) == pytest.approx(result.value, rel=1e-6)
+    assert abs(T.poles()).max() <= model.radius + 1e-8
+    assert result.value < 0.29
