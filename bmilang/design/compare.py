@@ -38,8 +38,17 @@ _FORMULATIONS = {
 }
 # A fixed, modest speed, so that the same rows run on every machine.
 _OPERATIONS_A_SECOND = 1e10
-# First-order methods crawl on the BMI; more starts would only use up the time limit.
-_SLOW_ROW_STARTS = 1
+# Rows that crawl would always use up their time limit, and their answer would depend on the
+# machine. They get two starts, each of this many iterations for every second of the limit.
+_ITERATIONS_A_SECOND = {
+    (BMI, "descent"): 6,
+    (BMI, "linesearch"): 6,
+    (BMI, "bundle"): 6,
+    (BMI, "bfgs"): 60,
+    (BMI, "mds"): 6,
+    (LYAPUNOV_FREE, "mds"): 12,
+}
+_FEWEST_ITERATIONS = 30
 
 
 def compare(
@@ -64,7 +73,9 @@ def compare(
     methods : str or list of str, optional
         Run only these, such as ``["auto", "bundle", "kkt fom1"]``; ``kkt`` is both its variants.
     time_limit : float or None
-        Seconds for each row. A row is not started if one iteration would take longer.
+        Seconds for each row. A row is not started if one iteration would take longer. The slow
+        rows (first-order methods on the BMI, and ``mds``) get two starts and a number of
+        iterations in proportion to it; with None they get the defaults of `Problem.solve`.
     seed : int
     workers : int or Dask client, optional
         Processes for the rows. Only a row that meets its time limit can depend on them.
@@ -162,11 +173,11 @@ class _Trial:
         result = problem.solve(
             method,
             variant=variant or None,
-            starts=_SLOW_ROW_STARTS if self.form == BMI and method in _NONSMOOTH else None,
             seed=self.seed,
             time_limit=self.time_limit,
             workers=1,
             callback=lambda _: monitor.should_stop(),
+            **self._budget(),
         )
         # A solve absorbs Ctrl-C, which is meant for the whole table.
         if f"stopped by {INTERRUPTED}" in result.message:
@@ -180,6 +191,12 @@ class _Trial:
             status=result.status,
             message=result.message,
         )
+
+    def _budget(self) -> dict[str, Any]:
+        pace = _ITERATIONS_A_SECOND.get((self.form, self.method))
+        if pace is None or self.time_limit == math.inf:
+            return {}
+        return {"starts": 2, "max_iterations": max(int(pace * self.time_limit), _FEWEST_ITERATIONS)}
 
     def _recompute(self, K: Any) -> float:
         direct = _FORMULATIONS[self.objective][1](self.plant)
