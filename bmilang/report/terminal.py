@@ -29,7 +29,7 @@ class _Status:
         self._rows += isinstance(news, Row)
 
     def __str__(self) -> str:
-        news, words = self._latest, "starting"
+        news, words = self._latest, "searching"
         if isinstance(news, Row):
             words = f"row {self._rows} done  {news.form} by {news.method}  {news.value:.6g}"
         elif news is not None:
