@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +40,7 @@ class PathPoint:
     offer: float
     unit: float
 
-    @property
+    @cached_property
     def residual(self) -> float:
         """The relative error in the KKT conditions."""
         slopes, n = self.slopes, len(self.x)
@@ -61,7 +63,7 @@ class _Move(NamedTuple):
 def follow_path(
     problem: SmoothProblem, x: Vector, reach: Vector, tol: float, first_gap: float = _FIRST_GAP
 ) -> Iterator[PathPoint]:
-    """Yield each point, from a strictly interior x, until μ is negligible or no step succeeds."""
+    """Yield each point, from a strictly interior x, until the cost settles or no step succeeds."""
     terms, slopes = problem.values(x), problem.derivatives(x)
     if not slopes.is_finite:
         return
@@ -70,12 +72,17 @@ def follow_path(
     size = _cost_size(barrier, x, terms, slopes)
     barrier = replace(barrier, mu=first_gap * size / order, rho=10 * size)
     radius, spent, stuck = math.sqrt(order), 0, 0
+    recent: deque[float] = deque(maxlen=_PATIENCE)
     while stuck < 4 and slopes.is_finite and barrier.mu > 1e-30 * size:
         model = NewtonModel(barrier, x, terms, slopes)
         u = model.step(max(radius, 1.0))
         offer, unit = model.decrease(u), max(abs(float(terms.f)), 1e-3 * min(size, 1.0))
         point = PathPoint(x, terms, slopes, model.Z, model.y, offer, unit)
         yield point
+        recent.append(float(terms.f))
+        is_exact = abs(terms.h).max(initial=0.0) <= EQUALITY_TOLERANCE
+        if is_exact and len(recent) == _PATIENCE and np.ptp(np.array(recent)) <= 30 * tol * unit:
+            return
         move = _search(model, radius)
         if move is None:
             radius, stuck = 1.0, stuck + 1
@@ -83,9 +90,8 @@ def follow_path(
             x, terms, radius = move
             slopes, stuck = problem.derivatives(x), 0
         spent += 1
-        is_last = order * barrier.mu <= 0.1 * tol * unit
-        if is_last and abs(terms.h).max(initial=0.0) <= EQUALITY_TOLERANCE:
-            if spent > _PATIENCE or offer <= 1e-12 * barrier.mu:
+        if is_exact and order * barrier.mu <= 0.1 * tol * unit:
+            if offer <= 1e-12 * barrier.mu:
                 return
         elif offer <= _CENTRED * barrier.mu or spent > _PATIENCE or stuck > 1:
             rho = min(barrier.rho / _SHRINK, 1e12 * size)

@@ -18,7 +18,7 @@ def optimality_error(form: ConicForm, x: Vector, z: Vector, unit: float) -> floa
     residual = form.c + form.A.T @ z
     summed = abs(form.c) + abs(form.A).T @ abs(z)
     dual = abs(residual) / (summed + unit / np.maximum(abs(x), 1.0))
-    gap = abs(z @ (form.A @ x + form.b)) + abs(residual @ x)
+    gap = max(abs(z @ (form.A @ x + form.b)), abs(form.c @ x - form.b @ z))
     return float(max(dual.max(), gap / unit))
 
 

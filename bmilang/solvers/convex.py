@@ -22,8 +22,9 @@ from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.multipliers import user_duals
 from bmilang.solvers.smooth_problem import Stacked, slack_factors
 
-# An error within this multiple of the tolerance is accepted when nothing gives a smaller one.
-_LENIENCY = 10.0
+# When an optimum is not attained, errors stay large. This multiple of the tolerance is accepted
+# if nothing gives a smaller one, and the result says so.
+_LENIENCY = 100.0
 
 
 def convex(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]:
@@ -175,7 +176,9 @@ class _Search:
     @property
     def is_settled(self) -> bool:
         is_feasible = self.best.violation <= 0
-        return is_feasible and (self.is_unbounded or self._certificate()[0] <= self.settings.tol / 10)
+        # Polishing a large problem costs far more than solving it.
+        goal = self.settings.tol * (10.0 if self.form.is_large else 0.1)
+        return is_feasible and (self.is_unbounded or self._certificate()[0] <= goal)
 
     def conclusion(self) -> Iterate:
         best = replace(self.best, phase="optimise")
@@ -192,4 +195,5 @@ class _Search:
             stationarity=error if math.isfinite(error) else math.nan,
             duals=user_duals(self.program, best.x, pairs),
             verdict="optimal" if error <= _LENIENCY * self.settings.tol else None,
+            note=f"The gap and dual residual are {error:.1e}." if error > self.settings.tol else "",
         )

@@ -109,6 +109,7 @@ def _optimise(
 ) -> Iterator[Iterate]:
     program = stacked.program
     best: tuple[Iterate, PathPoint] | None = None
+    steadiest: PathPoint | None = None
     floor, feasible_steps = -math.inf, 0
     for point in budget.spend(follow_path(problem, x, _reach(program, x), tol)):
         iterate = _measured(program, point, is_widened=problem is not stacked)
@@ -116,6 +117,8 @@ def _optimise(
             floor = -_UNBOUNDED * max(1.0, abs(iterate.value), abs(point.slopes.f).max())
         if best is None or iterate.rank <= best[0].rank:
             best = iterate, point
+        if steadiest is None or point.residual < steadiest.residual:
+            steadiest = point
         if iterate.violation <= 0:
             feasible_steps += 1
             if program.cost is None:
@@ -128,8 +131,11 @@ def _optimise(
                 best = iterate, point
                 break
         yield iterate
-    if best is not None:
-        yield _concluded(stacked, *best, tol)
+    if best is not None and steadiest is not None:
+        # At a stall, the multipliers of an earlier, better centred point may fit more closely.
+        iterate, point = best
+        borrowed = replace(point, Z=steadiest.Z, y=steadiest.y)
+        yield _concluded(stacked, iterate, min(point, borrowed, key=lambda p: p.residual), tol)
 
 
 def _measured(program: Program, point: PathPoint, is_widened: bool) -> Iterate:
@@ -185,14 +191,14 @@ def _find_interior(
             break
         elastic = Elastic(stacked, _shifts(stacked, x, 0.1, loosen_all))
         reach = np.append(_reach(program, x), _REACH)
-        path = follow_path(elastic, np.append(x, 1.0), reach, 1e-9, first_gap=1.0)
+        path = follow_path(elastic, np.append(x, 1.0), reach, 1e-10, first_gap=1.0)
         for point in islice(budget.spend(path), 1, _FEASIBILITY_ITERATIONS):
             x = point.x[:-1]
             iterate = evaluate(program, x, "feasibility")
             yield iterate
             if slack_factors(stacked.values(x).G) is not None:
                 break
-            if point.x[-1] > 1e-9 and point.offer < 1e-4 * point.unit and point.residual < 1e-4:
+            if point.residual * point.unit < 1e-4 * point.x[-1]:
                 break
         if program.violation(x) < _WIDENING and passes_final_check(program, x):
             break

@@ -3,10 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.io
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
+import bmilang as bl
 from bmilang.errors import InputError, ModelError
 from bmilang.io.penlab import read_penlab, write_penlab
 from bmilang.io.polynomial_data import ONE, PolynomialBlock, PolynomialData
+from bmilang.io.problem_files import load_problem, save_problem
 from bmilang.io.sdpa import parse_sdpa, read_sdpa, write_sdpa
 from bmilang.numerics.arrays import dense
 
@@ -154,3 +158,81 @@ def test_largest_block_costs_only_its_entries():
 def test_bad_sdpa(text, message):
     with pytest.raises(InputError, match=message):
         parse_sdpa(text)
+
+
+def test_a_loaded_problem_is_the_polynomial_of_its_file(shared):
+    path = shared / "bmi" / "pmi_NN4.mat"
+    data, problem = read_penlab(path), load_problem(path)
+    [x] = problem.variables()
+    assert x.name == "x"
+    assert x.value == pytest.approx(data.start)
+    x.value = np.random.default_rng(0).standard_normal(data.variables)
+    assert problem.objective.value == pytest.approx(data.objective(x.value))
+    assert -problem.constraints[0].expression.value == pytest.approx(
+        data.blocks[0].evaluate(x.value)
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["bmi/pmi_AC1.mat", "bmi/bmi_example.mat", "bmi/bmi_jia.mat", "sdplib/truss1.dat-s"]
+)
+def test_a_loaded_problem_is_saved_unchanged(shared, tmp_path, name):
+    source = shared / name
+    read = read_penlab if source.suffix == ".mat" else read_sdpa
+    first, second = tmp_path / f"first{source.suffix}", tmp_path / f"second{source.suffix}"
+    save_problem(load_problem(source), first)
+    save_problem(load_problem(first), second)
+    assert read(first).blocks == read(source).blocks
+    assert np.array_equal(read(first).c, read(source).c)
+    assert np.array_equal(dense(read(first).H), dense(read(source).H))
+    assert read(second).blocks == read(first).blocks
+    assert read(second).rows.shape == read(first).rows.shape
+
+
+def test_a_loaded_bmi_is_solved(shared):
+    result = load_problem(shared / "bmi" / "bmi_example.mat").solve(starts=4, workers=1)
+    assert result.value == pytest.approx(-0.95653209, rel=1e-5)
+
+
+@settings(max_examples=8)
+@given(seed=st.integers(0, 2**32 - 1))
+def test_a_model_is_multiplied_out(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    A, B, S = rng.standard_normal((3, 3)), rng.standard_normal((3, 2)), np.diag([1.0, 2.0, 3.0])
+    K = bl.Variable((2, 3), value=rng.standard_normal((2, 3)), bounds=(-9, 9))
+    P, t = bl.Variable((3, 3), symmetric=True, value=S + A @ A.T), bl.Variable(value=0.7)
+    loop = A + B @ K
+    F = bl.bmat([[loop.T @ P @ loop - t * P, P @ B], ["*", -(t**2) * bl.eye(2)]])
+    cost = t + bl.sum(K * K) + K[0, 1] * t - 2
+    constraints = [bl.strict(F << 0, 0.5), K[0] * t <= 1, bl.trace(P) == 4, K[1, :2] >= t]
+    save_problem(bl.Problem(bl.Maximize(cost), constraints), tmp_path / "model.mat")
+    data = read_penlab(tmp_path / "model.mat")
+    x = data.start
+    assert data.objective(x) == pytest.approx(-cost.value)
+    assert data.blocks[0].evaluate(x) == pytest.approx(-F.value - 0.5 * np.eye(5))
+    assert [b.evaluate(x).item() for b in data.blocks[1:]] == pytest.approx(1 - 0.7 * K.value[0])
+    slacks = [4 - np.trace(P.value), *(K.value[1, :2] - 0.7)]
+    assert data.rows @ x - data.row_lower == pytest.approx(slacks)
+    assert list(data.row_lower == data.row_upper) == [True, False, False]
+    assert list(data.upper) == [9] * 6 + [np.inf] * 7
+
+
+@pytest.mark.parametrize("suffix", [".mat", ".dat-s"])
+def test_a_saved_lmi_has_the_same_optimum(tmp_path, suffix):
+    x = bl.Variable(bounds=(1, None))
+    cost = bl.lambda_max(bl.bmat([[x, 2], [2, x]])) + 1
+    save_problem(bl.Problem(bl.Minimize(cost)), tmp_path / f"lmi{suffix}")
+    result = load_problem(tmp_path / f"lmi{suffix}").solve(workers=1)
+    assert (result.method, result.value) == ("convex", pytest.approx(4))
+    assert result.x[0] == pytest.approx(1)
+
+
+def test_what_a_file_cannot_hold_is_refused(tmp_path):
+    x = bl.Variable()
+    with pytest.raises(ModelError, match="only linear"):
+        save_problem(bl.Problem(bl.Minimize(x), [x * x <= 1]), tmp_path / "a.dat-s")
+    with pytest.raises(ModelError, match="polynomial"):
+        save_problem(bl.Problem(bl.Minimize(1 / x)), tmp_path / "a.mat")
+    with pytest.raises(InputError, match="end the name"):
+        save_problem(bl.Problem(bl.Minimize(x)), tmp_path / "a.txt")
+    assert not list(tmp_path.iterdir())
