@@ -22,5 +22,5 @@ def build(plant):
 
 
 if __name__ == "__main__":
-    result = build(bl.load_plant("REA1")).solve()
+    result = build(bl.load_plant("PSM")).solve()
     print(result)

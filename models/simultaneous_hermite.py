@@ -18,7 +18,7 @@ def stabilisation(strong):
     polynomials = [sympy.Poly(num, s) * NK + sympy.Poly(den, s) * DK for num, den in FAMILY]
     if strong:
         polynomials.append(DK)
-    # The third plant needs positive coefficients, and saying so removes false local minima.
+    # The third plant needs positive coefficients; a box among them avoids infeasible local minima.
     variables = {x: bl.Variable(name=x.name, bounds=(1, 100)) for x in (x1, x2, x3)}
     matrices = bl.from_sympy([bl.hermite_matrix(p.all_coeffs()) for p in polynomials], variables)
     return bl.Problem(None, [bl.strict(H >> 0) for H in matrices])

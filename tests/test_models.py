@@ -50,7 +50,7 @@ def test_every_model_has_a_test(root):
 
 def test_bounded_real(run):
     _, result = run("bounded_real")
-    assert hinf(closed(bl.load_plant("REA1"), result["K"])) <= result.value * (1 + 1e-6) < 0.92
+    assert hinf(closed(bl.load_plant("PSM"), result["K"])) <= result.value * (1 + 1e-6) < 0.93
 
 
 def test_spectral_abscissa(run):

@@ -8,6 +8,7 @@ import numpy as np
 
 from bmilang.errors import ModelError
 from bmilang.language.interconnect import append, in_common_time, series, spread
+from bmilang.language.measures.poles import instability
 from bmilang.language.plant import Plant
 from bmilang.language.statespace import StateSpace, join, zero_block
 
@@ -43,6 +44,7 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
     signals = {"W1": error, "W2": control, "W3": [C, zero_block(ny, ny), D]}
     for k, name in enumerate(given):
         width = nu if name == "W2" else ny
+        _require_stable(name, weights[k])
         weights[k] = spread(weights[k], width)
         if weights[k].ninputs != width:
             raise ModelError(
@@ -53,3 +55,12 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
     outputs, direct = join([row[:1] for row in rows]), join([row[1:] for row in rows])
     unweighted = StateSpace(A, join([[zero_block(n, ny), B]]), outputs, direct, G.dt)
     return Plant.from_system(series(unweighted, append(*weights, np.eye(ny))), ny, nu)
+
+
+def _require_stable(name: str, weight: StateSpace) -> None:
+    excess = instability(weight).value if weight.nstates else None
+    if excess is not None and excess >= 0:
+        raise ModelError(
+            f"{name} is not stable, and no controller can move the poles of a weight. Shift an "
+            "integrator slightly inside: 1/(s + 1e-4), or 1/(z - 0.9999)."
+        )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bmilang.compiler.program import decay_bound
+from bmilang.compiler.program import DEFAULT_DECAY, decay_bound
 from bmilang.design.controllers import fixed_order
 from bmilang.design.controllers_parts import whole
 from bmilang.design.synthesis_orders import climb
@@ -132,7 +132,10 @@ def _tune(plants: list[Plant], objective: str, K: StateSpace, options: dict[str,
 def _place_poles(loops: list[StateSpace], first_will_do: bool, options: dict[str, Any]) -> Result:
     poles = [_poles(loop) for loop in loops]
     worst, decay, discrete = maximum(poles), options.get("min_decay"), loops[0].dt > 0
-    stable = [decay_bound(m, decay) if decay else strict(m <= int(discrete)) for m in poles]
+    # The margin keeps poles on the boundary from passing as stable by a rounding error.
+    stable = [
+        decay_bound(m, decay) if decay else strict(m <= int(discrete), DEFAULT_DECAY) for m in poles
+    ]
     problem = Problem(None, stable) if first_will_do else Problem(Minimize(worst))
     result = problem.solve(**options)
     value = result[worst]

@@ -41,13 +41,15 @@ def climb(
     nu, ny, dt = plants[0].nu, plants[0].ny, plants[0].dt
     began, limit = time.time(), options.get("time_limit") or np.inf
     runs: list[Result] = []
-    best, stop = None, ""
+    best: Result | None = None
+    stop = ""
     try:
         for states in orders_up_to(order, _order_of(options.get("warm_start"), order)):
             own = _continuing(options, runs, time.time() - began)
             if runs:
                 lower = None if best is None else best.controller
-                own["warm_start"] = lower and _padded(lower, states, plants, _COUPLING)
+                start = None if lower is None else _padded(lower, states, plants, _COUPLING)
+                own["warm_start"] = start
                 if (left := limit - (time.time() - began)) <= 0:
                     stop = OUT_OF_TIME
                     break

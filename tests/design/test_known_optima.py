@@ -40,6 +40,13 @@ def lqg(plant):
     return control.ss((A - B @ F) @ update, (A - B @ F) @ L, -F @ update, -F @ L, plant.dt)
 
 
+def test_an_observer_based_controller_reaches_the_lqg_cost():
+    plant = regular_plant(0)
+    result = bl.synthesize(plant, objective="h2", controller=bl.controllers.observer_based(plant))
+    optimum = control.norm(plant.to_system().to_control().lft(lqg(plant)), 2)
+    assert result.value == pytest.approx(optimum, rel=1e-3)
+
+
 @both_times
 def test_full_order_h2_is_lqg(dt):
     plant = regular_plant(dt)
@@ -63,6 +70,6 @@ def test_full_order_hinf_reaches_the_riccati_optimum(dt):
 def test_two_masses_and_a_spring_reach_their_six_fold_pole():
     A, B, C, _ = bl.tf(1, [1, 0, 2, 0, 0])
     plant = bl.Plant(A, B, B, C, C)
-    result = bl.synthesize(plant, 2, "abscissa")
+    result = bl.synthesize(plant, 2, "abscissa", starts=96, workers=1)
     T = control.feedback(control.ss(A, B, C, 0), result.controller.to_control(), sign=1)
     assert -0.78 < T.poles().real.max() <= -0.7

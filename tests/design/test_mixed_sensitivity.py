@@ -32,5 +32,7 @@ def test_mistakes_are_named():
     G = bl.tf([[[1], [2]]], [1, 1])
     with pytest.raises(bl.ModelError, match="needs a weight"):
         bl.mixed_sensitivity(G)
+    with pytest.raises(bl.ModelError, match="W1 is not stable"):
+        bl.mixed_sensitivity(G, bl.tf(1, [1, 0]))
     with pytest.raises(bl.ModelError, match=r"W2 has 3 inputs.*2 inputs of G"):
         bl.mixed_sensitivity(G, W2=np.eye(3))

@@ -77,6 +77,12 @@ def test_a_hidden_mode_is_named_before_any_search(objective):
     assert "mode at 3 is uncontrollable" in result.message
 
 
+@pytest.mark.parametrize("objective", ["abscissa", "stabilize"])
+def test_poles_on_the_axis_are_not_stable(objective):
+    A, B, C, _ = bl.tf(1, [1, 0, 2, 0, 0])
+    assert not bl.synthesize(bl.Plant(A, B, B, C, C), objective=objective, starts=2).feasible
+
+
 def test_a_list_means_the_worst_case():
     plants = [bl.plants.mass_spring(2, stiffness=k) for k in (0.5, 2.0)]
     result = bl.synthesize(plants, starts=2)
