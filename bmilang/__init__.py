@@ -1,6 +1,8 @@
 """bmilang: bilinear matrix inequalities and fixed-structure control design, as in the paper."""
 
 from bmilang.design import controllers, plants
+from bmilang.design.check import ControllerCheck, check
+from bmilang.design.compare import Comparison, Row, compare
 from bmilang.design.hermite import hermite_matrix
 from bmilang.design.mixed_sensitivity import mixed_sensitivity
 from bmilang.design.synthesis import synthesize
@@ -18,6 +20,8 @@ from bmilang.errors import (
 from bmilang.io.controller_files import load_controller, save_controller
 from bmilang.io.matlab_literal import parse_matrix
 from bmilang.io.plant_files import load_plant
+from bmilang.io.problem_files import load_problem, save_problem
+from bmilang.io.result_files import load_result
 from bmilang.language.atoms import diag, eye, he, kron, reshape, sum, trace
 from bmilang.language.blocks import block_diag, bmat, hstack, vstack
 from bmilang.language.constraints import Constraint, strict
@@ -38,12 +42,16 @@ from bmilang.language.symbolic import from_sympy
 from bmilang.language.symbolic_output import to_sympy
 from bmilang.language.transfer import tf, zpk
 from bmilang.language.variable import Variable
+from bmilang.report import plot
+from bmilang.report.page import write_report
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BmilangError",
+    "Comparison",
     "Constraint",
+    "ControllerCheck",
     "Expression",
     "InputError",
     "Maximize",
@@ -57,6 +65,7 @@ __all__ = [
     "Progress",
     "Record",
     "Result",
+    "Row",
     "StateSpace",
     "Stationarity",
     "TooLargeError",
@@ -65,6 +74,8 @@ __all__ = [
     "black_box",
     "block_diag",
     "bmat",
+    "check",
+    "compare",
     "controllers",
     "diag",
     "eye",
@@ -80,16 +91,20 @@ __all__ = [
     "lft",
     "load_controller",
     "load_plant",
+    "load_problem",
+    "load_result",
     "maximum",
     "mixed_sensitivity",
     "parallel",
     "parse_matrix",
     "plants",
+    "plot",
     "pole_region",
     "pseudospectral_abscissa",
     "pseudospectral_radius",
     "reshape",
     "save_controller",
+    "save_problem",
     "series",
     "spectral_abscissa",
     "spectral_radius",
@@ -101,5 +116,6 @@ __all__ = [
     "to_sympy",
     "trace",
     "vstack",
+    "write_report",
     "zpk",
 ]

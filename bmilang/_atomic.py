@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from bmilang.errors import InputError
-from bmilang.io.reading import Source, as_path
+from bmilang._paths import Source, as_path
 
 
 def check_writable(path: Source) -> None:

@@ -1,3 +1,4 @@
+import csv
 import os
 from pathlib import Path
 
@@ -33,3 +34,13 @@ def shared():
     if not (folder / "compleib").is_dir():
         pytest.skip(f"no benchmark data in {folder}; set BMILANG_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def compleib(shared):
+    """Loads a COMPleib plant by name, with its best known norm."""
+    import bmilang as bl
+
+    with open(shared / "compleib" / "reference.csv") as table:
+        best = {row["plant"]: float(row["best_known"]) for row in csv.DictReader(table)}
+    return lambda name: (bl.load_plant(shared / "compleib" / f"{name}.mat"), best.get(name))

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from bmilang.driver.result_format import plain
+
 _FEASIBLE = ("optimal", "locally_optimal", "feasible")
 _HEADINGS = (
     "form",
@@ -105,19 +107,20 @@ class Comparison:
         return min((row for row in self if row.feasible), key=lambda row: row.value, default=None)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for JSON, with None for NaN and infinity.
+        """Plain values for JSON, with NaN and infinity as text.
 
         ``status`` and ``value`` are those of the best row.
         """
         best = self.best
-        return {
+        summary = {
             "plant": self.plant,
             "objective": self.objective,
             "status": best.status if best else "no_feasible_point",
-            "value": _finite(best.value) if best else None,
-            "lower_bound": _finite(self.lower_bound),
-            "rows": [{name: _finite(v) for name, v in asdict(row).items()} for row in self],
+            "value": best.value if best else math.inf,
+            "lower_bound": self.lower_bound,
+            "rows": [asdict(row) for row in self],
         }
+        return plain(summary)
 
     def notes(self) -> list[str]:
         """The sentences below the table: why rows did not run, the best row, and the bound."""
@@ -161,7 +164,3 @@ class Comparison:
 
 def _elements(tag: str, texts: list[str]) -> str:
     return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-
-def _finite(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value

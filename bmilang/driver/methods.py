@@ -31,10 +31,10 @@ class Method:
 METHODS = {
     method.name: method
     for method in (
-        Method("descent", "descend", ("progress", "penalty")),
+        Method("descent", "descend", ("plain", "penalty")),
         Method("interior", "interior", starts=6, smooth=True),
         Method("convex", "convex", starts=1, smooth=True),
-        Method("linesearch", "linesearch", ("progress", "penalty")),
+        Method("linesearch", "linesearch", ("penalty",)),
         Method("bundle", "bundle", ("cheap", "exact")),
         Method("bfgs", "bfgs"),
         Method("mds", "mds", ("intervention", "prevention", "plain"), stabilises=True),

@@ -102,8 +102,8 @@ def _as_written(
         model, given, findings = form.apply(), form.lift(given), ()
     program = compile_program(model)
     starts = Starts(program, given, options.seed)
-    if findings and method != "convex":
-        starts = RiccatiStarts(program, given, options.seed, findings)
+    if method != "convex" and (elimination := Elimination(model, findings)).accepts():
+        starts = RiccatiStarts(program, given, options.seed, elimination)
     answer = Answer.of(program, multistart(starts, method, options, monitor), method)
     duals = {
         id(form.origins[key]) if key in form.origins else key: dual

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bmilang.compiler.criteria.sampled import Sampled
 from bmilang.driver.methods import METHODS
 from bmilang.driver.monitor import Monitor
 from bmilang.driver.options import Options
@@ -15,6 +16,7 @@ from bmilang.driver.starts import Starts
 from bmilang.driver.tasks import Outcome, Task
 from bmilang.driver.workers import run_tasks
 from bmilang.solvers.iterate import Iterate, evaluate
+from bmilang.solvers.modest_gains import RUNAWAY, RUNAWAY_SIZE
 from bmilang.solvers.stationarity import LENIENCY, examine_point
 
 # Without a feasible point, this many times the usual number of starts are tried.
@@ -89,21 +91,17 @@ def _preference(iterate: Iterate) -> tuple[bool, float, float]:
 
 def judged(starts: Starts, best: Iterate, options: Options, monitor: Monitor) -> Iterate:
     """Give a nonsmooth method's result the one stationarity test that all of them share."""
-    program = starts.program
-    if (
-        best.rank[0] > 0
-        or program.objective is None
-        or not len(best.x)
-        or monitor.stopped
-        or best.verdict
-    ):
+    program, objective = starts.program, starts.program.objective
+    if best.rank[0] > 0 or objective is None or not len(best.x) or monitor.stopped:
         return best
-    if (
-        best.value < -1e8 * max(1.0, abs(evaluate(program, np.zeros(len(best.x))).value))
-        and abs(best.x).max() > 1e8
-    ):
+    size = abs(best.x).max()
+    if size > 1e8 and best.value < -1e6 * max(1.0, abs(objective.value(0 * best.x))):
         return replace(best, verdict="unbounded")
-    with np.errstate(all="ignore"):
-        measure = examine_point(program, best.x).measure
+    if program.loops and size > RUNAWAY_SIZE:
+        best = replace(best, note=best.note or RUNAWAY)
+    # Finite differences of a black box may be flat, or noise: they test nothing.
+    if any(isinstance(leaf, Sampled) for c in program.criteria for leaf in c.leaves()):
+        return best
+    measure = examine_point(program, best.x).measure
     passed = measure <= LENIENCY * options.tolerance
     return replace(best, stationarity=measure, verdict="locally_optimal" if passed else None)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from bmilang.compiler.elimination import Elimination
-from bmilang.compiler.kyp.certificate import Finding
 from bmilang.compiler.program import Program, compile_program
+from bmilang.driver.answer import rank
 from bmilang.language.graph import Point
 from bmilang.language.variable import Variable
 from bmilang.numerics.arrays import Array, Vector
@@ -66,40 +65,48 @@ class RiccatiStarts(Starts):
     where there is a norm, so such a gain is sought first.
     """
 
-    def __init__(
-        self, program: Program, given: Point, seed: int, findings: Sequence[Finding]
-    ) -> None:
+    def __init__(self, program: Program, given: Point, seed: int, elimination: Elimination) -> None:
         super().__init__(program, given, seed)
-        self.elimination = Elimination(program.model, findings)
-        self._reduced: Program | None = None
+        self.elimination = elimination
+
+    @cached_property
+    def _reduced(self) -> Program:
+        return compile_program(self.elimination.apply())
 
     def __call__(self, index: int) -> Vector:
-        if not self.elimination.accepts() or (not index and self._has_matrices(self.given)):
+        if not index and all(matrix in self.given for matrix in self.elimination.variables):
             return super().__call__(index)
-        if self._reduced is None:
-            self._reduced = compile_program(replace(self.elimination.apply(), min_decay=None))
-        gains = Starts(self._reduced, self.given, self.seed)
-        X = np.array([gains(index)])
+        X = np.array([Starts(self._reduced, self.given, self.seed)(index)])
         stabilising = stabilise(self._reduced, X, steps=200, depth=10)
         try:
             while True:
                 next(stabilising)
         except StopIteration as finished:
-            X = finished.value[0]
-        point = self._reduced.space.point(X[0])
-        fitted = self.refit(point, (0.3, 1.0, 30.0))
-        return (
-            self.program.space.pack(point, default=super().__call__(index))
-            if fitted is None
-            else fitted
+            point = self._reduced.space.point(finished.value[0][0])
+        fitted, backoff = self.elimination.invert(point, (0.3, 1.0, 30.0))
+        return self.program.space.pack(
+            point if backoff is None else fitted, default=super().__call__(index)
         )
 
-    def _has_matrices(self, point: Mapping[Variable, Array]) -> bool:
-        return all(matrix in point for matrix in self.elimination.variables)
+    @cached_property
+    def gain_sizes(self) -> Vector:
+        reduced = self._reduced.space
+        sizes = reduced.direction(np.ones(reduced.size))
+        return abs(
+            self.program.space.pack({v: v._unpack(sizes[w]) for v, w in reduced.windows.items()})
+        )
 
-    def refit(self, point: Point, backoffs: Sequence[float]) -> Vector | None:
-        """The point with its levels and Lyapunov matrices computed afresh, if that is feasible."""
-        if not self.elimination.accepts():
-            return None
-        fitted, backoff = self.elimination.invert(point, backoffs)
-        return None if backoff is None else self.program.space.pack(fitted)
+    @cached_property
+    def in_matrices(self) -> Vector:
+        return (
+            self.program.space.pack({P: np.ones(P._dims) for P in self.elimination.variables}) != 0
+        )
+
+    def cost(self, x: Vector) -> float:
+        violation, cost = rank(self.elimination.apply(), self.program.space.point(x))
+        return np.inf if violation else cost
+
+    def fit(self, x: Vector, backoff: float) -> Vector | None:
+        fitted, used = self.elimination.invert(self.program.space.point(x), (backoff,))
+        x = self.program.space.pack(fitted)
+        return x if used is not None and self.program.violation(x) <= 0 else None

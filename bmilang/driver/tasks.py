@@ -12,7 +12,7 @@ import numpy as np
 from bmilang.compiler.program import Program
 from bmilang.driver.methods import METHODS
 from bmilang.driver.monitor import INTERRUPTED, Monitor
-from bmilang.driver.starts import Starts
+from bmilang.driver.starts import RiccatiStarts, Starts
 from bmilang.errors import BmilangError
 from bmilang.numerics.arrays import Vector
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
@@ -69,6 +69,8 @@ class Task:
         settings = replace(
             self.settings, seed=int(self.starts.generator(self.index, 1).integers(2**31))
         )
+        if isinstance(self.starts, RiccatiStarts):
+            settings = replace(settings, refit=self.starts)
         x = self.starts(self.index)
         if not len(x):
             yield evaluate(self.program, x)

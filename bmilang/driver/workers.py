@@ -9,7 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -165,7 +165,8 @@ class _Processes(_Pool):
         try:
             return future.result()
         except BrokenExecutor:
-            pass
+            if self.stop_file.exists():
+                return Delivery(None, [], "it was interrupted")
         except Exception as error:
             if not _is_transport_error(error):
                 raise
@@ -215,10 +216,12 @@ class _Cluster(_Pool):
     def collect(self, task: Callable[[Monitor], T], future: Any, deadline: float) -> Delivery[T]:
         from distributed import KilledWorker
 
-        try:
+        with suppress(KilledWorker):
             return future.result()
-        except KilledWorker:
-            return Delivery(None, [], "its worker died")
+        # A death also takes the tasks that were waiting on that worker; they get a second try.
+        with suppress(KilledWorker):
+            return self.submit(task, deadline).result()
+        return Delivery(None, [], "its worker died")
 
     def wind_up(self, cause: str) -> bool:
         return cause != INTERRUPTED

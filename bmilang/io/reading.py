@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeAlias
 
+from bmilang._paths import Source, as_path  # noqa: F401
 from bmilang.errors import BmilangError, InputError
-
-Source: TypeAlias = str | os.PathLike[str]
 
 # A value is an array, a sparse array, a string, a struct (Entries), a cell (list) or Unreadable.
 Entries: TypeAlias = dict[str, Any]
@@ -25,14 +22,6 @@ class Unreadable:
     """An entry that cannot be read, which is an error only if it turns out to be needed."""
 
     reason: str
-
-
-def as_path(source: Source) -> Path:
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"expected the path of a file, not a {type(source).__name__}")
-    if not os.fspath(source) or "\0" in os.fspath(source):
-        raise InputError(f"{os.fspath(source)!r} is not a path; give the name of a file")
-    return Path(os.path.expanduser(source))
 
 
 def matlab_object(class_name: str) -> Unreadable:

@@ -99,9 +99,8 @@ def find_peaks(
     high = frequencies[which, np.minimum(index + 1, frequencies.shape[1] - 1)]
     high = np.minimum(high, np.where(at > 0, 30 * at, high))
     # Repeated frequencies would leave one side of a bracket empty.
-    slack = 0.05 * (high - low)
-    low = np.maximum(low - slack, frequencies[which, 0])
-    high = np.minimum(high + slack, frequencies[which, -1])
+    low = np.maximum(np.minimum(low, 0.85 * at), frequencies[which, 0])
+    high = np.minimum(np.maximum(high, 1.15 * at), frequencies[which, -1])
     active = ((at < INFINITE_FREQUENCY) & (high < INFINITE_FREQUENCY)).nonzero()[0]
     trial, low, high = at[active], low[active], high[active]
     for _ in range(_NEWTON_ROUNDS if modal.poles.shape[1] else 0):

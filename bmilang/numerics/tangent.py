@@ -80,6 +80,15 @@ def solve_tangent(model: LocalModel, start: Vector | None = None, gap: float = 1
     return Tangent(space.lift(step), weights, gain + step @ step / 2, bound)
 
 
+def steepest_direction(
+    model: LocalModel, start: Vector | None = None, gap: float = 0.05
+) -> Tangent:
+    """Minus the shortest subgradient, with every eigenvalue of the model counted as active."""
+    return solve_tangent(
+        LocalModel(np.zeros(len(model.levels)), model.rows, model.cones), start, gap
+    )
+
+
 def _dual_bound(model: LocalModel, weights: Vector) -> float:
     subgradient = weights @ model.rows
     return float(subgradient @ subgradient / 2 - weights @ model.levels)

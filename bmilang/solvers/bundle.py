@@ -79,10 +79,8 @@ def bundle(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]
             merit.criterion, x, working, metric, cuts, floor, settings.variant == "exact"
         )
         merit.learn(base, tangent.weights[: len(base.levels)])
-        if not gain and metric.is_fresh:
-            yield replace(merit.iterate, stationarity=tangent.bound / merit.size())
-            return
-        if stall.after(gain / merit.size()):
+        stuck = not gain and metric.is_fresh
+        if (stuck or stall.after(gain / merit.size())) and not merit.insist():
             return
         if gain:
             x, taken = x + metric.step(tangent.step), tangent.step

@@ -16,23 +16,23 @@ import numpy as np
 from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Vector
 from bmilang.numerics.local_model import LocalModel
-from bmilang.numerics.tangent import RangeSpace, Tangent, solve_tangent
+from bmilang.numerics.tangent import RangeSpace, Tangent, steepest_direction
+from bmilang.solvers.curved_steps import curved_descent
 from bmilang.solvers.iterate import Iterate, Settings
 from bmilang.solvers.variable_metric import Recipe, follow_directions
 
 
+_STRAIGHT_STEPS = 20
+
+
 def descend(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]:
-    refinements = 4 if len(x) <= 5000 else 1
-    return follow_directions(
-        program, x, settings, Recipe(enlarged_direction, refinements=refinements)
-    )
-
-
-def steepest_direction(
-    model: LocalModel, weights: Vector | None = None, gap: float = 0.05
-) -> Tangent:
-    """Minus the shortest subgradient, with every eigenvalue of the model counted as active."""
-    return solve_tangent(replace(model, levels=np.zeros(len(model.levels))), weights, gap)
+    large = len(x) > 5000
+    recipe = Recipe(enlarged_direction, refinements=0 if large else 3)
+    if settings.refit is not None and settings.variant is None and program.objective is not None:
+        refitted = yield from curved_descent(program, x, settings, settings.refit)
+        if refitted is not None:
+            x, recipe = refitted, replace(recipe, iterations=2 if large else _STRAIGHT_STEPS)
+    yield from follow_directions(program, x, settings, recipe)
 
 
 def enlarged_direction(model: LocalModel, weights: Vector | None) -> Tangent:

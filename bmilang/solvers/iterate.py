@@ -5,12 +5,30 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Vector
 
 Verdict = Literal["optimal", "locally_optimal", "infeasible", "unbounded"]
+
+
+class Refit(Protocol):
+    """The Riccati start, offered again at any point of a model with Lyapunov matrices."""
+
+    @property
+    def gain_sizes(self) -> Vector:
+        """For each entry of x, its natural size; zero if refitting determines it."""
+
+    @property
+    def in_matrices(self) -> Vector:
+        """Marks the entries of x that belong to Lyapunov matrices."""
+
+    def cost(self, x: Vector) -> float:
+        """The objective that refitting would reach."""
+
+    def fit(self, x: Vector, backoff: float) -> Vector | None:
+        """x with fresh levels and Lyapunov matrices, if that is feasible."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +45,7 @@ class Settings:
     simplex: str | None = None
     deadline: float = math.inf
     seed: int = 0
+    refit: Refit | None = None
 
 
 @dataclass(frozen=True)

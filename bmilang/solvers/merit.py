@@ -81,21 +81,29 @@ class ProgressFunction:
         """Whether the point answers a feasibility problem."""
         return self.objective is None and self.iterate.violation < 0
 
+    def insist(self) -> bool:
+        """Called where a method would stop. True if the merit has changed, so it should go on."""
+        return False
+
     def size(self) -> float:
         """The size against which a decrease of the merit is relative."""
         if self.phase == "feasibility":
             return max(abs(self.iterate.violation), 1e-9)
         return max(abs(self.iterate.value) / self.unit, 1e-6)
 
-    def learn(self, model: LocalModel, multipliers: Vector) -> None:
-        """Adapt to the multipliers of a tangent program on the model that `centre` gave."""
+    def learn(self, model: LocalModel, multipliers: Vector, boldness: float = 1.0) -> bool:
+        """Adapt to the multipliers of a tangent program on the model that `centre` gave.
+
+        Returns whether the constraints had crowded the objective out of that program.
+        """
         if self.phase == "feasibility" or not self.constraints:
-            return
+            return False
         traces = np.where(model.diagonal, multipliers, 0.0)[: sum(self._lengths)]
         shares = np.array([part.sum() for part in np.split(traces, np.cumsum(self._lengths)[:-1])])
         wanted = max(shares[-1], 1e-9) / 2 / max((shares[:-1] > 1e-4).sum(), 1)
-        change = np.clip(shares[:-1] / wanted, 0.8, 2.0)
+        change = np.clip(shares[:-1] / wanted, 0.8, 2.0 * boldness)
         self.weights = np.clip(self.weights * np.where(shares[:-1] > 1e-7, change, 1.0), 1e-9, 1e12)
+        return bool(shares[-1] < 0.2)
 
 
 class ExactPenalty(ProgressFunction):
@@ -103,13 +111,20 @@ class ExactPenalty(ProgressFunction):
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
-        self.penalty = 10.0
+        self.penalty, self._relief, self._violation = 10.0, 0.0, np.inf
         self._zero = TopEntry(Operator.of(Constant(np.zeros(())), program.space))
         # Aiming just inside makes the limit feasible, although it is approached from outside.
         self._inset = 0.0 if program.equalities else 1e-9
 
     def _phase(self, violation: float) -> str:
-        return "feasibility" if self.objective is None else "optimise"
+        # Far from the feasible set, the penalty function has minima of its own.
+        seeking = self.phase != "optimise" and self._inset and violation > 0
+        return "feasibility" if seeking or self.objective is None else "optimise"
+
+    def insist(self) -> bool:
+        raised = self.phase == "optimise" and self.iterate.violation > 0 and self.penalty < 1e9
+        self.penalty *= 10 if raised else 1
+        return raised
 
     def _optimising(self, models: list[LocalModel], value: float) -> LocalModel:
         assert self.objective is not None
@@ -121,10 +136,14 @@ class ExactPenalty(ProgressFunction):
         self._relief = float(np.linalg.norm(penalties.gradient))
         return add_models([models[-1].mapped(1 / self.unit), penalties])
 
-    def learn(self, model: LocalModel, multipliers: Vector) -> None:
+    def learn(self, model: LocalModel, multipliers: Vector, boldness: float = 1.0) -> bool:
         slope = np.linalg.norm(multipliers @ model.rows)
-        if self.phase == "optimise" and self.iterate.violation > 0 and slope < 0.3 * self._relief:
-            self.penalty = min(1.2 * self.penalty, 1e9)
+        violation, before = self.iterate.violation, self._violation
+        stuck = slope < 0.3 * self._relief or violation > max(before, 1e-3)
+        if self.phase == "optimise" and violation > 0 and stuck:
+            self.penalty = min(1.5 * self.penalty, 1e9)
+        self._violation = violation
+        return False
 
 
 def choose_merit(program: Program, variant: str | None) -> ProgressFunction:

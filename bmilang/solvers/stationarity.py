@@ -34,9 +34,18 @@ def multiplicity_for(size: int, asked: int | None = None) -> int:
 
 def examine_point(program: Program, x: Vector, enriched: bool = False) -> Test:
     merit = choose_merit(program, None)
-    model = merit.centre(x, multiplicity_for(len(x)), enriched)
-    if model is None:
-        return Test(np.inf, np.zeros(len(x)), merit)
-    lengths, unit = np.maximum(abs(x), 1.0), merit.size()
-    tangent = solve_tangent(model.with_rows(model.rows * lengths).mapped(1 / unit), gap=0.05)
-    return Test(max(tangent.bound, 0.0), lengths * tangent.step, merit)
+    lengths = np.maximum(abs(x), 1.0)
+    # A constraint with a small weight would hold every step back, and so fake a critical point.
+    for _ in range(6):
+        model = merit.centre(x, multiplicity_for(len(x)), enriched)
+        if model is None:
+            return Test(np.inf, np.zeros(len(x)), merit)
+        relative = model.with_rows(model.rows * lengths).mapped(1 / merit.size())
+        tangent = solve_tangent(relative, gap=0.05)
+        if tangent.bound > 1e-2 or not merit.learn(model, tangent.weights, boldness=100.0):
+            break
+    step = lengths * tangent.step
+    # On a long gentle slope, as with a very large gain, the derivative says little: go and look.
+    line = merit.criterion.along(x, step / (np.linalg.norm(tangent.step) or 1.0))
+    gain = (model.value - min(line(t) for t in (0.01, 0.1, 0.9))) / merit.size()
+    return Test(max(tangent.bound, gain / 100, 0.0), step, merit)

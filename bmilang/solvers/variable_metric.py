@@ -76,10 +76,8 @@ def follow_directions(
         weights = tangent.weights
         merit.learn(model, weights)
         settled = tangent.bound <= 0.01 * settings.tol * merit.size()
-        if (settled or not t) and metric.is_fresh:
-            yield replace(merit.iterate, stationarity=tangent.bound / merit.size())
-            return
-        if stall.after((model.value - value) / merit.size()):
+        stuck = (settled or not t) and metric.is_fresh
+        if (stuck or stall.after((model.value - value) / merit.size())) and not merit.insist():
             return
         x, taken = x + t * metric.step(tangent.step), (t * tangent.step, tangent.step)
         if settled or not t:

@@ -116,7 +116,7 @@ def test_the_three_views():
     table = Comparison("<i>", "hinf", rows, 2.0)
     data = json.loads(json.dumps(table.to_dict(), allow_nan=False))
     assert (data["status"], data["value"], data["lower_bound"]) == ("feasible", 2.5, 2.0)
-    assert [row["value"] for row in data["rows"]] == [None, None, 2.5]
+    assert [row["value"] for row in data["rows"]] == ["inf", "nan", 2.5]
     assert "Best: 2.5, Lyapunov-free by bfgs." in repr(table)
     assert not any(tag in table._repr_html_() for tag in ("<b>", "<i>", "<script>"))
 

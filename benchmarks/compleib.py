@@ -1,0 +1,193 @@
+"""H∞ synthesis on COMPleib. The yardstick recomputes every norm."""
+
+from harness import (
+    Figure,
+    best_known,
+    hits,
+    judge,
+    log,
+    main,
+    ours,
+    plants,
+    tally,
+    theirs,
+    timed,
+    yardstick,
+)  # isort: skip
+
+import numpy as np
+from hard_systems import hard_systems, precise_gain
+
+import bmilang as bl
+from tests.paper_controllers import PAPER_CONTROLLERS
+
+HIFOO_AT_ORDER_1 = {"HE1": 0.1233, "AC8": 1.651, "AC18": 7.769, "AC4": 0.5584, "NN13": 12.54}
+
+
+def norm():
+    """Our norm beside AB13DD; where they differ, a 50-digit evaluation at both peaks decides."""
+    import slycot
+
+    from bmilang.numerics.hinf import peak_gain
+
+    agreed, overruled, total = 0, 0, 0
+    for name, (A, B, C, D), discrete in hard_systems():
+        found, n = peak_gain(A, B, C, D, discrete=discrete), len(A)
+        value, at = slycot.ab13dd(
+            "D" if discrete else "C",
+            "I",
+            "S",
+            "D",
+            n,
+            B.shape[1],
+            len(C),
+            A,
+            np.eye(n),
+            B,
+            C,
+            D,
+            1e-10,
+        )
+        total += 1
+        if abs(found.value - value) <= 1e-7 * value:
+            agreed += 1
+            continue
+        own, rival = (precise_gain(A, B, C, D, f, discrete) for f in (found.frequencies[0], at))
+        overruled += abs(found.value - own) <= 1e-7 * own and own >= rival * (1 - 1e-7)
+        log(name, found.value, value, own, rival)
+    measured = f"{agreed} of {total} agree; direct evaluation sides with bmilang in {overruled}"
+    yield Figure(
+        "Norm beside AB13DD, random and hard systems", "1e-7", measured, agreed + overruled == total
+    )
+    errors = [
+        abs(bl.hinf_norm(ours(name).close(K)).value / norm - 1)
+        for name, K, norm in PAPER_CONTROLLERS
+    ]
+    yield Figure(
+        "Norms of the 14 controllers printed in the papers",
+        "1e-6",
+        f"{max(errors):.0e} at worst",
+        max(errors) < 1e-6,
+    )
+
+
+def small():
+    """The small set with default options, beside the yardstick with 12 starts and a 6 s cap."""
+    hit, rival_hit, seconds, rival_seconds, stable, understated = {}, {}, 0.0, 0.0, 0, 0.0
+    for name in plants():
+        result, own_time = timed(bl.synthesize, ours(name), workers=1)
+        (_, rival), rival_time = timed(yardstick.synthesize, theirs(name), 12, 6.0)
+        value = judge(name, result.controller)
+        hit[name], rival_hit[name] = hits(name, value), hits(name, rival)
+        seconds, rival_seconds, stable = (
+            seconds + own_time,
+            rival_seconds + rival_time,
+            stable + np.isfinite(value),
+        )
+        understated = (
+            max(understated, (value - 1e-10) / result.value - 1) if result.value else understated
+        )
+        log(
+            name,
+            best_known(name),
+            result.value,
+            value,
+            round(own_time, 2),
+            rival,
+            round(rival_time, 2),
+            hit[name],
+        )
+    yield Figure("Small set: stabilised", "83", f"{stable} of {len(hit)}", stable == len(hit))
+    measured = f"{tally(hit)}; yardstick {sum(rival_hit.values())}, HIFOO 56"
+    yield Figure("Small set: hits", "75", measured, sum(hit.values()) >= 75)
+    measured = f"{seconds / rival_seconds:.2f} ({seconds:.0f} s against {rival_seconds:.0f} s)"
+    yield Figure(
+        "Small set: time, as a share of the yardstick's",
+        "0.5",
+        measured,
+        seconds <= rival_seconds / 2,
+    )
+    yield Figure(
+        "Small set: AB13DD above the reported norm by",
+        "1e-6",
+        f"{understated:.0e} at worst",
+        understated <= 1e-6,
+    )
+
+
+def large():
+    """The rows with 50 states or more."""
+    hit, lower = {}, 0
+    for name in plants(50, 1000):
+        result = bl.synthesize(ours(name), workers=1)
+        value = judge(name, result.controller)
+        hit[name], lower = hits(name, value), lower + (value < 0.99 * best_known(name))
+        log(name, best_known(name), result.value, value, round(result.seconds, 2))
+    yield Figure(
+        "50 states or more: hits",
+        "all",
+        f"{tally(hit)}; {lower} beat the best known by over 1%",
+        all(hit.values()),
+    )
+
+
+def dynamic():
+    """Controllers of order 1."""
+    for name, bar in {
+        "AC10": 10.3,
+        **{name: 1.01 * value for name, value in HIFOO_AT_ORDER_1.items()},
+    }.items():
+        value = judge(name, bl.synthesize(ours(name), order=1, workers=1).controller)
+        yield Figure(f"Order 1 on {name}", f"{bar:.4g}", f"{value:.4g}", value <= bar)
+
+
+def units():
+    """The small set with each state, control and measurement rescaled by 1e-3 to 1e3."""
+    hit, rng = {}, np.random.default_rng(0)
+    for name in plants():
+        A, B1, B2, C1, C2, D11, D12, D21 = theirs(name)
+        x, u, y = (10 ** rng.uniform(-3, 3, size) for size in (len(A), B2.shape[1], len(C2)))
+        left, y = 1 / x[:, None], y[:, None]
+        plant = bl.Plant(
+            left * A * x, left * B1, left * B2 * u, C1 * x, y * C2 * x, D11, D12 * u, y * D21
+        )
+        result = bl.synthesize(plant, workers=1)
+        value = judge(name, u[:, None] * result.controller.D * y.T if result.feasible else None)
+        hit[name] = hits(name, value)
+        log(name, best_known(name), value, hit[name])
+    yield Figure("Small set in other units: hits", "72", tally(hit), sum(hit.values()) >= 72)
+
+
+def hopeless():
+    """Plants that no static gain stabilises."""
+    for name in ("NN3", "REA4"):
+        result = bl.synthesize(ours(name), workers=1)
+        log(name, result.message)
+        yield Figure(
+            f"{name}, not stabilisable",
+            "gives up promptly",
+            f"`{result.status}` in {result.seconds:.1f} s",
+            not result.feasible,
+        )
+
+
+def methods():
+    """Each named method on the small set, with its default starts and 2 s a plant."""
+    for method in ("descent", "linesearch", "bundle", "bfgs", "mds"):
+        values, seconds = {}, 0.0
+        for name in plants():
+            result = bl.synthesize(ours(name), method=method, time_limit=2, workers=1)
+            values[name], seconds = judge(name, result.controller), seconds + result.seconds
+            log(method, name, best_known(name), values[name], round(result.seconds, 2))
+        count = sum(hits(name, value) for name, value in values.items())
+        met = all(hits(name, values[name], 0.05) for name in ("HE1", "AC8", "REA2"))
+        yield Figure(
+            f"`{method}` alone, 2 s a plant",
+            "HE1, AC8, REA2 within 5%",
+            f"{count} hits in {seconds:.0f} s",
+            met,
+        )
+
+
+if __name__ == "__main__":
+    main([norm, small, large, dynamic, units, hopeless, methods])
