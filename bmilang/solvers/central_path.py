@@ -49,7 +49,7 @@ class PathPoint:
         gradient = slopes.f + sum(J @ z for J, z in pairs)
         summed = abs(slopes.f) + sum(abs(J) @ abs(z) for J, z in pairs)
         dual = abs(gradient) / (summed + self.unit / np.maximum(abs(self.x), 1.0))
-        gap = -sum(np.vdot(G, Z) for G, Z in zip(self.terms.G, self.Z, strict=True))
+        gap = sum(float(np.vdot(G, Z)) for G, Z in zip(self.terms.G, self.Z, strict=True))
         primal = abs(self.terms.h).max(initial=0.0)
         return float(max(dual.max(), (abs(gap) + self.offer) / self.unit, primal))
 

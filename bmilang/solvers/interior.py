@@ -8,7 +8,7 @@ by Newton steps with exact second derivatives and least-squares multipliers. A t
 barrier's own metric controls the inertia. Corrections bend each step so that the square root of
 -G moves along a line, which lets it follow a curved boundary far beyond a straight step. Iterates
 satisfy the inequalities strictly; a start that does not is first moved by the same method, on
-"minimise t subject to G(x) ⪯ t I".
+"minimise t subject to G(x) ⪯ t D", where D is diagonal and matches the sizes of the rows.
 """
 
 from __future__ import annotations
@@ -206,17 +206,27 @@ def _find_interior(
 
 
 def _shifts(stacked: Stacked, x: Vector, room: float, loosen_all: bool = True) -> list[Array]:
-    """Multiples of I that leave each loosened matrix some room; with no room, just I."""
+    """Diagonal matrices that leave each loosened matrix some room; with no room, just I."""
     shifts = []
     for G in stacked.values(x).G:
-        eigenvalues = np.linalg.eigvalsh(G)
+        rows = _row_sizes(G) if room else np.ones(G.shape[:2])
+        eigenvalues = np.linalg.eigvalsh(G / rows[:, :, None] / rows[:, None, :])
         top, size = eigenvalues[:, -1], abs(eigenvalues).max(axis=1)
         amounts = 2 * np.maximum(top, 0.0) + room * np.maximum(size, 1e-2) if room else 1 + 0 * top
         amounts *= loosen_all | (top > -1e-9 * np.maximum(size, 1.0))
-        shifts.append(amounts[:, None, None] * np.eye(G.shape[1]))
+        shifts.append((amounts[:, None] * rows**2)[:, :, None] * np.eye(G.shape[1]))
     if stacked.bound_count:
         shifts[0][-stacked.bound_count :] = 0.0
     return shifts
+
+
+def _row_sizes(G: Array) -> Array:
+    """The d for which each row of G / (d d') has its largest entry near one."""
+    sizes = np.ones(G.shape[:2])
+    for _ in range(8):
+        largest = abs(G / sizes[:, :, None] / sizes[:, None, :]).max(axis=2)
+        sizes *= np.sqrt(np.where(largest > 1e-9, largest, 1.0))
+    return sizes
 
 
 def _inside_bounds(program: Program, x: Vector) -> Vector:
