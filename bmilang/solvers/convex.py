@@ -54,12 +54,14 @@ class _Search:
     def optimise(self) -> Iterator[Iterate]:
         form, deadline = self.form, self.settings.deadline
         as_compiled = form.scaled(np.ones(len(form.b)), np.ones(len(form.c)))
-        for scaled, x_factors, z_factors in (self.balanced, as_compiled):
+        # Balancing suits an interior-point solver, but slows a first-order one.
+        attempts = [as_compiled, self.balanced] if form.is_large else [self.balanced, as_compiled]
+        for attempt, (scaled, x_factors, z_factors) in enumerate(attempts):
             status, x, z = scaled.solve(deadline)
             if x is not None and z is not None:
                 self.multipliers.append(z_factors * scaled.nearest_semidefinite(z))
                 yield self.consider(x_factors * x)
-            if self.inner is None and scaled is self.balanced[0]:
+            if self.inner is None and attempt == 0:
                 yield from self.find_feasible()
             if self.is_infeasible:
                 return
@@ -67,7 +69,8 @@ class _Search:
                 yield from self.pull_inside(x_factors * x)
             elif status != "infeasible" and self.best.violation <= 0:
                 self.is_unbounded = has_improving_ray(self.balanced[0], deadline)
-            if not self.is_settled and scaled is self.balanced[0]:
+            # The cheaper remedy comes first: polishing, unless the problem is large.
+            if not self.is_settled and attempt == int(form.is_large):
                 yield from self.polish()
             if self.is_settled:
                 return
