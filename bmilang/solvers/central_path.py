@@ -21,7 +21,6 @@ _SHRINK = 0.2
 _CENTRED = 0.05
 _PATIENCE = 60
 _CORRECTIONS = 4
-_FIRST_GAP = 0.1
 
 
 @dataclass(frozen=True)
@@ -61,9 +60,12 @@ class _Move(NamedTuple):
 
 
 def follow_path(
-    problem: SmoothProblem, x: Vector, reach: Vector, tol: float, first_gap: float = _FIRST_GAP
+    problem: SmoothProblem, x: Vector, reach: Vector, tol: float, first_gap: float
 ) -> Iterator[PathPoint]:
-    """Yield each point, from a strictly interior x, until the cost settles or no step succeeds."""
+    """Yield each point, from a strictly interior x, until the cost settles or no step succeeds.
+
+    `first_gap` is the duality gap that the first μ aims at, relative to the cost.
+    """
     terms, slopes = problem.values(x), problem.derivatives(x)
     if not slopes.is_finite:
         return

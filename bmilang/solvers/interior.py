@@ -47,6 +47,8 @@ _CENTRING_STEPS = 8
 # Constraints with no interior are widened by this much, which the final check tolerates.
 _WIDENING = 1e-10
 _REACH = 30.0
+# A small first gap stays in the start's basin and a large one smooths the way, so starts vary it.
+_FIRST_GAP_DECADES = (-3.3, -0.7)
 
 
 def interior(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]:
@@ -69,7 +71,7 @@ def interior(program: Program, x: Vector, settings: Settings) -> Iterator[Iterat
     if slack_factors(stacked.values(x).G) is None:
         problem = Shifted(stacked, [_WIDENING * shift for shift in _shifts(stacked, x, 0.0)])
     if slack_factors(problem.values(x).G) is not None:
-        yield from _optimise(stacked, problem, x, settings.tol, budget)
+        yield from _optimise(stacked, problem, x, settings, budget)
 
 
 def fits_in_memory(program: Program) -> bool:
@@ -105,13 +107,14 @@ class _Budget:
 
 
 def _optimise(
-    stacked: Stacked, problem: SmoothProblem, x: Vector, tol: float, budget: _Budget
+    stacked: Stacked, problem: SmoothProblem, x: Vector, settings: Settings, budget: _Budget
 ) -> Iterator[Iterate]:
-    program = stacked.program
+    program, tol = stacked.program, settings.tol
+    first_gap = 10 ** np.random.default_rng(settings.seed).uniform(*_FIRST_GAP_DECADES)
     best: tuple[Iterate, PathPoint] | None = None
     steadiest: PathPoint | None = None
     floor, feasible_steps = -math.inf, 0
-    for point in budget.spend(follow_path(problem, x, _reach(program, x), tol)):
+    for point in budget.spend(follow_path(problem, x, _reach(program, x), tol, first_gap)):
         iterate = _measured(program, point, is_widened=problem is not stacked)
         if best is None:
             floor = -_UNBOUNDED * max(1.0, abs(iterate.value), abs(point.slopes.f).max())
