@@ -75,6 +75,7 @@ class Program:
     """Minimise `objective` subject to `constraints` ≤ 0, `equalities` = 0 and `space.bounds`.
 
     `blocks` holds the constraints that are expressions, for solvers that use their derivatives.
+    Each row of `shapes` is a plausible size for the entries of x.
     """
 
     model: Model
@@ -83,6 +84,7 @@ class Program:
     constraints: tuple[Criterion, ...]
     blocks: tuple[Block, ...]
     equalities: tuple[Block, ...]
+    shapes: Array
 
     @property
     def cost(self) -> Operator | None:
@@ -136,7 +138,9 @@ def compile_program(
     }
     gains = [(m._form[1], gain_scales(loop)) for m, loop in loops.items() if m._form[1].size]
     eigenvalues = [m.expression for m in measures if isinstance(m, LambdaMax)]
-    space, weights = scale_space(space, [c.expression for c in written] + eigenvalues, gains)
+    space, weights, shapes = scale_space(
+        space, [c.expression for c in written] + eigenvalues, gains
+    )
     lowering = _Lowering(Tape(space), loops, stand_ins)
     blocks = [
         Block(c, lowering.operator(c.expression), weight, _margin(c, weight))
@@ -152,6 +156,7 @@ def compile_program(
         tuple(criteria),
         inequalities,
         tuple(b for b in blocks if isinstance(b.constraint, Equality)),
+        shapes,
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,20 +14,29 @@ from bmilang.language.expression import Expression
 from bmilang.numerics.arrays import Array, Vector
 
 
+class Scaling(NamedTuple):
+    """`shapes` holds other plausible sizes of x, one in each row, for drawing starts."""
+
+    space: Space
+    weights: list[float]
+    shapes: Array
+
+
 def scale_space(
     space: Space, blocks: Sequence[Expression], gains: Sequence[tuple[Expression, Array]]
-) -> tuple[Space, list[float]]:
-    """Return the scaled space and a weight for each block.
+) -> Scaling:
+    """Scale x, and give each block a weight.
 
-    An entry that acts on a gain is scaled so that it moves the gain by the sizes given with it.
-    The others are equilibrated against the blocks. Factors are powers of two, and so exact.
+    An entry that acts on a gain is scaled so that it moves the gain by the first of the sizes
+    given with it. The others are equilibrated against the blocks. Factors are powers of two, and
+    so exact.
     """
     rng = np.random.default_rng(0)
     tape = Tape(space)
     operators = [Operator(block, tape) for block in blocks]
-    effects = np.zeros(space.size)
-    for gain, sizes in gains:
-        effects = np.maximum(effects, _effect(Operator(gain, tape), sizes, rng))
+    by_gain = [_effects(Operator(gain, tape), sizes, rng) for gain, sizes in gains]
+    alternatives = np.max(by_gain, axis=0) if gains else np.zeros((1, space.size))
+    effects = alternatives[0]
     settled = effects > 0
     scale = _within_bounds(space, 1 / np.where(settled, effects, 1.0))
     for _ in range(3 if operators and not settled.all() else 0):
@@ -41,17 +51,20 @@ def scale_space(
         scale = _within_bounds(space, scale)
     scale = _power_of_two(scale)
     x = scale * rng.uniform(0.5, 1.0, space.size)
-    return space.rescaled(scale), [float(_power_of_two(_weight(op, x))) for op in operators]
+    weights = [float(_power_of_two(_weight(operator, x))) for operator in operators]
+    shapes = np.divide(effects, alternatives, out=np.ones(alternatives.shape), where=settled)
+    return Scaling(space.rescaled(scale), weights, shapes)
 
 
-def _effect(gain: Operator, sizes: Array, rng: np.random.Generator) -> Vector:
+def _effects(gain: Operator, sizes: Array, rng: np.random.Generator) -> Array:
     """How far a unit change of each entry of x moves the gain, near the user's start."""
     space = gain.space
     given = space.pack({v: v.value for v in space.variables if v.value is not None})
     x = np.where(given != 0, given, space.clip(rng.uniform(0.5, 1.0, space.size)))
-    if space.size * sizes.size > 4_000_000:
-        return _sensitivity(gain, x, rng, 1 / sizes)
-    return np.nan_to_num(abs(gain.jacobian(x) / sizes).max(axis=(1, 2), initial=0.0))
+    if space.size * sizes[0].size > 4_000_000:
+        return np.tile(_sensitivity(gain, x, rng, 1 / sizes[0]), (len(sizes), 1))
+    slopes = np.nan_to_num(abs(gain.jacobian(x)))
+    return np.array([(slopes / size).max(axis=(1, 2), initial=0.0) for size in sizes])
 
 
 def _sensitivity(

@@ -12,7 +12,7 @@ from bmilang.driver.answer import rank
 from bmilang.language.graph import Point
 from bmilang.language.variable import Variable
 from bmilang.numerics.arrays import Array, Vector
-from bmilang.solvers.stabilise import stabilise
+from bmilang.solvers.stabilise import deepened, finish, stabilise
 
 # Good gains come in all sizes, even after scaling.
 _SIZES = (1.0, 0.1, 10.0, 0.01, 3.0, 100.0, 0.3, 1e-3, 30.0, 1e3)
@@ -30,7 +30,8 @@ class Starts:
     def __call__(self, index: int) -> Vector:
         space, rng = self.program.space, self.generator(index)
         size = _SIZES[(index - 1) % len(_SIZES)] if index else 0.0
-        x = size * rng.standard_normal(space.size)
+        shapes = self.program.shapes
+        x = size * rng.standard_normal(space.size) * shapes[index % len(shapes)]
         for variable in space.variables:
             if variable.symmetric and variable._dims[0] > 1 and variable.pattern is None:
                 x = space.pack({variable: self._definite(variable, size or 1.0)}, default=x)
@@ -77,12 +78,8 @@ class RiccatiStarts(Starts):
         if not index and all(matrix in self.given for matrix in self.elimination.variables):
             return super().__call__(index)
         X = np.array([Starts(self._reduced, self.given, self.seed)(index)])
-        stabilising = stabilise(self._reduced, X, steps=200, depth=10)
-        try:
-            while True:
-                next(stabilising)
-        except StopIteration as finished:
-            point = self._reduced.space.point(finished.value[0][0])
+        X = deepened(self._reduced, finish(stabilise(self._reduced, X, steps=150))[0], steps=10)
+        point = self._reduced.space.point(X[0])
         fitted, backoff = self.elimination.invert(point, (0.3, 1.0, 30.0))
         return self.program.space.pack(
             point if backoff is None else fitted, default=super().__call__(index)

@@ -76,7 +76,7 @@ class Task:
             yield evaluate(self.program, x)
             return None
         if not (method.smooth or method.stabilises):
-            X, excess = yield from stabilise(self.program, x[None], steps=300)
+            X, excess = yield from stabilise(self.program, x[None], steps=150)
             if not excess[0] <= 0:
                 return None
             x = X[0]

@@ -86,12 +86,8 @@ def _audit(certificate: Certificate, point: Point) -> tuple[str, str]:
     if value <= bound + _LEVEL_TOLERANCE * abs(bound) + rounding:
         return "", ""
     facts = f"{claim.measure!r:.40} is {value:.7g}, not at most {bound:.7g}"
-    if (
-        certificate.is_norm
-        or certificate.is_rate
-        or certificate.trace
-        or certificate.limits.is_definite
-    ):
+    has_figure = certificate.is_norm or certificate.trace or certificate.kyp.level is not None
+    if has_figure or certificate.limits.is_definite:
         return f"The inequality holds only to rounding, or with a trivial {name}: {facts}.", ""
     return "", (
         f"The solution is trivial: {name} is singular and proves nothing ({facts}). Write "

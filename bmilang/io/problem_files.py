@@ -29,7 +29,7 @@ from bmilang.language.nodes import Block, LinearMap
 from bmilang.language.objectives import Minimize
 from bmilang.language.variable import Variable
 from bmilang.numerics.arrays import Array, Matrix, Vector
-from bmilang.solvers.monomials import Polynomial, affine_part, expand
+from bmilang.compiler.monomials import Polynomial, affine_part, expand
 
 _SDPA_SUFFIXES = (".dat-s", ".dat", ".sdpa")
 

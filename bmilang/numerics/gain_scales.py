@@ -8,42 +8,50 @@ from bmilang.numerics.arrays import Array
 from bmilang.numerics.open_loop import OpenLoop
 
 
-def gain_scales(loop: OpenLoop) -> Array:
-    """Return a matrix of sizes that changes with the units of u and y just as a gain does.
+_FREQUENCIES = 6
 
-    The magnitudes of the open-loop response, taken just outside the unstable poles, are
-    equilibrated; the factors of the rows y and the columns u are the answer.
+
+def gain_scales(loop: OpenLoop) -> Array:
+    """A stack of matrices of sizes, which change with the units of u and y just as a gain does.
+
+    Each is for one bandwidth: the magnitudes of the open-loop response there are equilibrated, and
+    the factors of the rows y and the columns u are the answer. The first is the most typical.
     """
     nz, nw = loop.D11.shape
-    nu, ny = loop.gain_shape
-    if not loop.states:
-        magnitudes = abs(loop.close_all(np.zeros((nu, ny))))
-    else:
-        magnitudes = _magnitudes(loop)
-    magnitudes = np.vstack([np.linalg.norm(magnitudes[:nz], axis=0), magnitudes[nz:]])
-    magnitudes = np.column_stack([np.linalg.norm(magnitudes[:, :nw], axis=1), magnitudes[:, nw:]])
-    rows, columns = _equilibrate(magnitudes)
-    return np.outer(columns[1:], rows[1:])
+    scales = []
+    for magnitudes in _magnitudes(loop):
+        magnitudes = np.vstack([np.linalg.norm(magnitudes[:nz], axis=0), magnitudes[nz:]])
+        first = np.linalg.norm(magnitudes[:, :nw], axis=1)
+        rows, columns = _equilibrate(np.column_stack([first, magnitudes[:, nw:]]))
+        scales.append(np.outer(columns[1:], rows[1:]))
+    return np.array([np.exp(np.log(scales[1:-1]).mean(axis=0)), *scales])
+
+
+def typical_gain(loop: OpenLoop) -> float:
+    """The size of the open-loop response from w to z."""
+    nz, nw = loop.D11.shape
+    return float(np.median(np.linalg.norm(_magnitudes(loop)[:, :nz, :nw], axis=(1, 2))))
 
 
 def _magnitudes(loop: OpenLoop) -> Array:
+    """The response at points spread over the plant's time scales, clear of its unstable poles."""
     n = loop.states
     poles = np.linalg.eigvals(loop.A)
     if loop.discrete:
         poles = np.log(poles + 1e-3 + 0j)
     sizes = abs(poles)
-    moving = sizes[sizes > 1e-6 * sizes.max()]
-    frequencies = np.quantile(moving, [0, 0.25, 0.5, 0.75], method="lower") if len(moving) else 1.0
-    points = np.atleast_1d(1.1 * max(poles.real.max(), 0.0) + (0.31 + 1j) * frequencies)
+    moving = sizes[sizes > 1e-3 * np.median(sizes[sizes >= sizes.mean()])] if sizes.any() else []
+    quantiles = np.linspace(0, 1, _FREQUENCIES)
+    logs = np.quantile(np.log(moving), quantiles) if len(moving) else 0 * quantiles
+    points = 1.1 * poles.real.max(initial=0.0) + (0.5 + 1j) * np.exp(logs + 2 * quantiles - 1)
     if loop.discrete:
         points = np.exp(points)
     M = loop.close_all(np.zeros(loop.gain_shape))
-    shifted = points[:, None, None] * np.eye(n) - loop.A
-    X = np.linalg.solve(shifted, M[None, :n, n:])
+    X = np.linalg.solve(points[:, None, None] * np.eye(n) - loop.A, M[None, :n, n:])
     response = abs(M[n:, :n] @ X + M[n:, n:])
     # What is left after cancellation is a structural zero, not a weak path.
     response[response < 1e-10 * (abs(M[n:, :n]) @ abs(X))] = 0.0
-    return np.sqrt((response**2).mean(axis=0))
+    return response
 
 
 def _equilibrate(M: Array) -> tuple[Array, Array]:

@@ -50,7 +50,7 @@ class ModalLoops:
     def pole_slopes(self, which: Array, index: Array) -> Array:
         """The complex derivatives of poles[which, index] with respect to the gain."""
         nz, nw = self.loop.D11.shape
-        return self.B[which, index, nw:, None] * self.C[which, nz:, index][:, None, :]
+        return self.B[which, index, nw:, None] * self.C[which, nz:, index][..., None, :]
 
     def response(self, which: Array, frequencies: Vector) -> Array:
         """The response of loop which[k] at frequencies[k], ports included."""

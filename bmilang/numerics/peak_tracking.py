@@ -118,7 +118,12 @@ def find_peaks(
         target = np.where(inside, target, (low + high) / 2)
         reach = abs(target - trial)
         gain = abs(slope) * reach + np.maximum(curvature, 0) * reach**2
-        going = (gain > 1e-10 * value) | (value < (1 - 1e-6) * tops[active])
+        going = (gain > np.where(inside, 1e-5, 1e-9) * value) | ~(
+            better | (value > (1 - 1e-7) * tops[active])
+        )
+        # The last Newton step is so accurate that it needs no evaluation.
+        last = inside & ~going
+        at[active[last]], tops[active[last]] = target[last], (value + abs(slope) * reach / 2)[last]
         if only_highest:
             np.maximum.at(highest, which[active], value)
             going &= np.maximum(value, tops[active]) + 4 * gain >= highest[which[active]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Generator, Iterator
 
 import numpy as np
@@ -23,7 +24,10 @@ def bfgs(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]:
         return
     oracle = Penalised(program, objective_floor(program, x))
     for _ in range(_PENALTY_RAISES):
-        swarm, stall = Swarm(oracle, x[None]), Stall(settings.tol, steps=20 + 2 * len(x))
+        swarm, stall = (
+            Swarm(oracle, x[None], criteria=program.criteria),
+            Stall(settings.tol, steps=20 + 2 * len(x)),
+        )
         while swarm.active[0] and swarm.iterations[0] < iterations:
             count, before = swarm.iterations[0], swarm.f[0]
             swarm.step()
@@ -52,10 +56,7 @@ def seek_feasibility(
     if violation is None:
         yield evaluate(program, X[0])
         return X, np.full(len(X), -np.inf)
-    swarm = Swarm(Boxed(program, violation), X, target=-1e-12)
-    for step in range(steps + 1):
+    swarm = Swarm(Boxed(program, violation), X, -1e-12, [violation])
+    for _ in itertools.chain([0], swarm.run(steps, enough)):
         yield evaluate(program, swarm.best_x[swarm.best_f.argmin()], "feasibility")
-        if not swarm.active.any() or ((swarm.best_f < 0).sum() >= enough and step >= steps // 8):
-            break
-        swarm.step()
     return program.space.clip(swarm.best_x), swarm.best_f

@@ -22,7 +22,7 @@ from bmilang.solvers.iterate import Iterate, Settings
 from bmilang.solvers.merit import choose_merit
 from bmilang.solvers.metric import Metric
 from bmilang.solvers.stationarity import multiplicity_for
-from bmilang.solvers.variable_metric import Stall, first_scale
+from bmilang.solvers.variable_metric import Renewal, Stall
 
 # The paper's γ, γ̃ and Γ.
 _ACCEPTABLE, _MODELS_AGREE, _GOOD = 0.05, 0.4, 0.75
@@ -59,7 +59,7 @@ def bundle(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]
         Stall(settings.tol),
     )
     cuts: deque[Cut] = deque(maxlen=_MOST_RECYCLED)
-    phase, taken = "", None
+    renewal, taken = Renewal(program, metric), None
     for _ in range(settings.max_iterations or 600):
         base = merit.centre(x, multiplicity_for(len(x), settings.max_multiplicity))
         if base is None:
@@ -67,12 +67,9 @@ def bundle(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]
         yield merit.iterate
         if merit.is_done:
             return
-        if merit.phase != phase:
-            phase, taken = merit.phase, None
-            metric.reset(first_scale(base, merit))
         working = _Bundle(base)
         working.planes.extend(_recycled(cuts, x, base.value))
-        if taken is not None:
+        if not renewal.applies(merit, base) and taken is not None:
             metric.update(taken, taken - solve_tangent(metric.model(working.model), gap=0.05).step)
         floor = 0.01 * settings.tol * merit.size()
         tangent, gain = _inner_loop(
@@ -85,7 +82,7 @@ def bundle(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]
         if gain:
             x, taken = x + metric.step(tangent.step), tangent.step
         else:
-            phase = ""
+            renewal.is_asked = True
 
 
 def _recycled(cuts: deque[Cut], x: Vector, value: float) -> Iterator[LocalModel]:

@@ -19,7 +19,7 @@ from bmilang.numerics.arrays import Array, Vector
 from bmilang.solvers.iterate import Iterate, Settings
 from bmilang.solvers.kkt_assumptions import riccati_form_of
 from bmilang.solvers.riccati_form import RiccatiForm, Triple
-from bmilang.solvers.stabilise import stabilise
+from bmilang.solvers.stabilise import deepened, stabilise
 
 _ITERATIONS = 1000
 _START_ITERATIONS = 150
@@ -36,7 +36,8 @@ def kkt(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]:
     for F in itertools.islice(start, _START_ITERATIONS):
         yield Iterate(gains.point(F), np.inf, form.instability(F), phase="stabilise")
     if not form.instability(F) < 0:
-        X, excess = yield from stabilise(program, gains.point(F)[None], steps=300, depth=10)
+        X, excess = yield from stabilise(program, gains.point(F)[None], steps=150)
+        X = deepened(program, X, steps=10)
         if not excess[0] <= 0:
             return
         F = gains.gain(X[0])

@@ -139,7 +139,7 @@ class ExactPenalty(ProgressFunction):
     def learn(self, model: LocalModel, multipliers: Vector, boldness: float = 1.0) -> bool:
         slope = np.linalg.norm(multipliers @ model.rows)
         violation, before = self.iterate.violation, self._violation
-        stuck = slope < 0.3 * self._relief or violation > max(before, 1e-3)
+        stuck = slope < 0.3 * self._relief or violation > max(before, 0.3)
         if self.phase == "optimise" and violation > 0 and stuck:
             self.penalty = min(1.5 * self.penalty, 1e9)
         self._violation = violation

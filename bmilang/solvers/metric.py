@@ -18,10 +18,10 @@ class Metric:
         self.size = size
         self.reset()
 
-    def reset(self, scale: float = 1.0) -> None:
+    def reset(self, scale: float = 1.0, root: Array | None = None) -> None:
         self.scale = scale
         self.is_fresh = True
-        self._matrix = np.eye(self.size) if self.size <= _LARGEST_DENSE else None
+        self._matrix = np.eye(self.size) if root is None and self.size <= _LARGEST_DENSE else root
         # The product of the factors is I + U' V.
         self._U, self._V = np.zeros((2, 0, self.size))
 

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from bmilang.compiler.criteria.base import Criterion, Cut
-from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.local_model import LocalModel
 
@@ -19,31 +16,43 @@ RUNAWAY = (
 )
 
 
-class Taxed(Criterion):
-    """An objective that rises by the fraction `rate` each time a large x grows by a factor e.
+_RATE = 100.0  # as a multiple of the tolerance
+_LARGEST = 1e8
 
-    A gain then stops growing when what is left to win is about that fraction. A finite optimum
-    loses only its square.
+
+class Taxed(Criterion):
+    """An objective f that rises by rate · (|f| + floor) each time a large x grows by a factor e.
+
+    A gain then stops growing when about that much is left to win. A finite optimum loses only the
+    square of the rate. Gains so large that rounding would decide their loop are out of bounds.
     """
 
-    def __init__(self, objective: Criterion, rate: float) -> None:
-        self.parts, self.rate = (objective,), rate
+    def __init__(self, objective: Criterion, tol: float, floor: float) -> None:
+        self.parts, self.rate, self.floor = (objective,), _RATE * tol, floor
 
     def _tax(self, X: Array) -> tuple[Array, Array]:
         squares = MODEST_SIZE**2 + (X * X).sum(axis=-1, keepdims=True)
-        return self.rate / 2 * np.log(squares[..., 0] / MODEST_SIZE**2), self.rate * X / squares
+        tax = self.rate / 2 * np.log(squares[..., 0] / MODEST_SIZE**2)
+        return np.where(squares[..., 0] < _LARGEST**2, tax, np.inf), self.rate * X / squares
+
+    def untaxed(self, value: float, x: Vector) -> float:
+        tax = float(self._tax(x)[0])
+        return (value - self.floor * tax) / (1 + np.sign(value - self.floor * tax) * tax)
 
     def batch(self, X: Array, lanes: Array) -> tuple[Vector, Array]:
         (f, g), (tax, slope) = self.parts[0].batch(X, lanes), self._tax(X)
-        growth = 1 + np.sign(f) * tax
-        return growth * f, growth[:, None] * g + abs(f)[:, None] * slope
+        base = abs(f) + self.floor
+        values = np.where(f + tax < np.inf, f + base * tax, np.inf)
+        return values, (1 + np.sign(f) * tax)[:, None] * g + base[:, None] * slope
 
     def _taxed(self, model: LocalModel | None, x: Vector) -> LocalModel | None:
-        if model is None:
+        tax, slope = self._tax(x)
+        if model is None or tax == np.inf:
             return None
-        (tax, slope), f = self._tax(x), model.value
-        grown = model.mapped(1 + np.sign(f) * float(tax))
-        return grown.with_rows(grown.rows + abs(f) * np.outer(model.diagonal, slope))
+        grown = model.mapped(1 + np.sign(model.value) * float(tax), self.floor * float(tax))
+        return grown.with_rows(
+            grown.rows + (abs(model.value) + self.floor) * np.outer(model.diagonal, slope)
+        )
 
     def local_model(
         self, x: Vector, multiplicity: int = 8, enriched: bool = False
@@ -56,12 +65,4 @@ class Taxed(Criterion):
 
     def confirm(self, x: Vector) -> float:
         f = self.parts[0].confirm(x)
-        return float(f * (1 + np.sign(f) * self._tax(x)[0]))
-
-
-def taxed(program: Program, rate: float) -> Program:
-    return (
-        program
-        if program.objective is None
-        else replace(program, objective=Taxed(program.objective, rate))
-    )
+        return float(f + (abs(f) + self.floor) * self._tax(x)[0]) if f < np.inf else f

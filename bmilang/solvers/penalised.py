@@ -6,7 +6,10 @@ import numpy as np
 
 from bmilang.compiler.criteria.base import Criterion
 from bmilang.compiler.criteria.combined import highest
+from bmilang.compiler.criteria.loop import LoopCriterion
 from bmilang.compiler.program import Program
+from bmilang.language.measures.hinf import HinfNorm
+from bmilang.numerics.gain_scales import typical_gain
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.solvers.merit import all_constraints
 
@@ -60,9 +63,11 @@ def violation_of(program: Program) -> Criterion | None:
 
 
 def objective_floor(program: Program, x: Vector) -> float:
-    """A typical size of an objective that may pass through zero; none is needed for a norm."""
-    cost = program.model.cost
-    if program.objective is None or cost is None or cost._is_nonnegative:
+    """The size below which changes of the objective are judged absolutely, not relatively."""
+    cost, objective = program.model.cost, program.objective
+    if cost is None or objective is None:
         return 0.0
-    value = abs(program.objective.value(x))
-    return value if 0 < value < np.inf else 1.0
+    if isinstance(objective, LoopCriterion) and isinstance(cost, HinfNorm):
+        return 1e-4 * typical_gain(objective.loop)
+    size = 0.0 if cost._is_nonnegative else abs(objective.value(x)) or 1.0
+    return min(size, 1.0) if size < np.inf else 1.0

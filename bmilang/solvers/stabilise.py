@@ -1,13 +1,15 @@
 """Reaching the domain of the norms, which is where all their loops are stable.
 
-First the spectral abscissa is minimised. Where that fails, the shifted norm of example 1 in
-Apkarian and Noll, "Nonsmooth H∞ synthesis", takes over, with the shift of their rule (26).
+First the spectral abscissa is minimised; where that fails, the excess of all poles together. The
+last resort is the shifted norm of example 1 in Apkarian and Noll, "Nonsmooth H∞ synthesis", with
+the shift of their rule (26).
 """
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +18,14 @@ from bmilang.compiler.criteria.combined import Mapped, highest
 from bmilang.compiler.criteria.loop import LoopCriterion
 from bmilang.compiler.program import Program
 from bmilang.language.measures.hinf import HinfNorm
-from bmilang.language.measures.poles import pole_measure
+from bmilang.language.measures.poles import PoleExcess, pole_measure
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.gain_scales import gain_scales
 from bmilang.solvers.iterate import Iterate
 from bmilang.solvers.penalised import Boxed
 from bmilang.solvers.swarm import Swarm
+
+Stabilising = Generator[Iterate, None, tuple[Array, Vector]]
 
 _SHIFTS = 4
 
@@ -41,35 +45,61 @@ def instability_of(program: Program) -> Criterion | None:
 
 
 def stabilise(
-    program: Program, X: Array, steps: int, enough: int = 1, depth: int = 0
-) -> Generator[Iterate, None, tuple[Array, Vector]]:
+    program: Program, X: Array, steps: int, enough: int = 1, persist: bool = True
+) -> Stabilising:
     """Move the rows of X until `enough` are stable; return them all, with their instability.
 
-    `depth` further steps lead away from the boundary, where norms are huge.
+    With `persist`, the other ways are tried in turn for as long as no row is stable.
     """
     instability = instability_of(program)
     if instability is None:
         return X, np.full(len(X), -np.inf)
-    swarm = Swarm(Boxed(program, instability), X, target=0.0)
-    for step in range(steps):
-        stable = (swarm.best_f <= 0).sum()
-        if not swarm.active.any() or (stable >= enough and step >= steps // 8):
-            break
-        swarm.step()
-        yield _progress(program, swarm.best_x, swarm.best_f)
-    if depth:
-        swarm = Swarm(swarm.oracle, swarm.best_x, target=-np.inf)
-        for _ in range(depth):
-            if swarm.active.any():
-                swarm.step()
-    X, excess = program.space.clip(swarm.best_x), swarm.best_f
-    yield _progress(program, X, excess)
+    X, excess = yield from _lower(program, instability, X, steps, enough)
+    if not persist or excess.min() <= 0:
+        return X, excess
+    norms = loops_to_stabilise(program)
+    poles = [
+        LoopCriterion(PoleExcess(n.measure.system), n.loop.without_channel(), n.gain, True)
+        for n in norms
+    ]
+    swarm = Swarm(Boxed(program, highest(poles)), X, 0.0, poles)
+    for _ in swarm.run(4 * steps, enough=1):
+        yield _progress(program, X, excess)
+    moved, lower = yield from _lower(program, instability, swarm.best_x, steps, 1)
+    X, excess = np.where((lower < excess)[:, None], moved, X), np.minimum(lower, excess)
     if excess.min() > 0:
-        leaders = np.argsort(excess, kind="stable")[:4]
-        X[leaders], excess[leaders] = yield from by_shifted_norm(
-            program, X[leaders], steps // _SHIFTS
-        )
+        leaders = np.argsort(excess, kind="stable")[:2]
+        X[leaders], excess[leaders] = yield from by_shifted_norm(program, X[leaders], 20)
     return X, excess
+
+
+def _lower(
+    program: Program, instability: Criterion, X: Array, steps: int, enough: int
+) -> Stabilising:
+    swarm = Swarm(Boxed(program, instability), X, 0.0, [instability])
+    for _ in swarm.run(steps, enough):
+        yield _progress(program, swarm.best_x, swarm.best_f)
+    yield _progress(program, swarm.best_x, swarm.best_f)
+    return program.space.clip(swarm.best_x), swarm.best_f
+
+
+def deepened(program: Program, X: Array, steps: int) -> Array:
+    """Lead stable rows away from the boundary, where norms are huge."""
+    instability = instability_of(program)
+    if instability is None:
+        return X
+    swarm = Swarm(Boxed(program, instability), X)
+    finish(swarm.run(steps, len(X)))
+    return program.space.clip(swarm.best_x)
+
+
+def finish(run: Iterator[Any]) -> Any:
+    """Exhaust a generator, and give what it returns."""
+    while True:
+        try:
+            next(run)
+        except StopIteration as finished:
+            return finished.value
 
 
 def by_shifted_norm(
@@ -85,7 +115,7 @@ def by_shifted_norm(
             break
         shift = 1.1 * np.median(current[current < np.inf])
         norms = [_shifted(norm, shift) for norm in loops_to_stabilise(program)]
-        swarm = Swarm(Boxed(program, highest(norms)), X)
+        swarm = Swarm(Boxed(program, highest(norms)), X, criteria=norms)
         for _ in range(steps):
             if swarm.active.any() and excess.min() > 0:
                 swarm.step()
@@ -100,7 +130,7 @@ def by_shifted_norm(
 def _shifted(norm: LoopCriterion, shift: float) -> LoopCriterion:
     """The norm of the resolvent between u and y, with the stability boundary moved outward."""
     loop = norm.loop
-    sizes = gain_scales(loop)
+    sizes = gain_scales(loop)[0]
     if loop.discrete:
         A, B = loop.A / (1 + shift), loop.B2 / (1 + shift)
     else:

@@ -1,7 +1,8 @@
 """The stopping test of Apkarian and Noll, "Controller design via nonsmooth multidirectional search".
 
 Section 6 there asks whether the tangent program still offers a descent direction. The measure here
-is the decrease that it offers, relative to the objective, for a step measured relative to x.
+is the decrease that it offers, relative to the objective, for a step measured relative to x, or
+by the change that it makes to the closed loop where there is one.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Vector
 from bmilang.numerics.tangent import solve_tangent
 from bmilang.solvers.merit import ProgressFunction, choose_merit
+from bmilang.solvers.natural_metric import natural_roots
 
 # A test passes within this factor of the tolerance at which the methods stop.
 LENIENCY = 10.0
@@ -35,16 +37,19 @@ def multiplicity_for(size: int, asked: int | None = None) -> int:
 def examine_point(program: Program, x: Vector, enriched: bool = False) -> Test:
     merit = choose_merit(program, None)
     lengths = np.maximum(abs(x), 1.0)
+    roots = natural_roots(program.criteria, x[None], least=1.0)
     # A constraint with a small weight would hold every step back, and so fake a critical point.
     for _ in range(6):
         model = merit.centre(x, multiplicity_for(len(x)), enriched)
         if model is None:
             return Test(np.inf, np.zeros(len(x)), merit)
-        relative = model.with_rows(model.rows * lengths).mapped(1 / merit.size())
+        relative = model.with_rows(
+            model.rows * lengths if roots is None else model.rows @ roots[0]
+        ).mapped(1 / merit.size())
         tangent = solve_tangent(relative, gap=0.05)
         if tangent.bound > 1e-2 or not merit.learn(model, tangent.weights, boldness=100.0):
             break
-    step = lengths * tangent.step
+    step = lengths * tangent.step if roots is None else roots[0] @ tangent.step
     # On a long gentle slope, as with a very large gain, the derivative says little: go and look.
     line = merit.criterion.along(x, step / (np.linalg.norm(tangent.step) or 1.0))
     gain = (model.value - min(line(t) for t in (0.01, 0.1, 0.9))) / merit.size()

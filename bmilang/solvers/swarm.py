@@ -6,29 +6,36 @@ and its own weak Wolfe line search; one step of the swarm evaluates one trial po
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from bmilang.compiler.criteria.base import Criterion
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.memory import require_memory
+from bmilang.solvers.natural_metric import RENEWAL, entry_lengths, natural_roots
 
 Oracle = Callable[[Array, Array], tuple[Vector, Array]]
 
-_ARMIJO, _WOLFE = 1e-4, 0.7
-_MOST_TRIALS = 30
+_ARMIJO, _WOLFE = 1e-4, 0.8
+_MOST_TRIALS = 24
 _FARTHEST = 1e9
 
 
 class Swarm:
-    """Lanes stop by themselves when they reach `target`, or when their line search fails."""
+    """Lanes stop by themselves when they reach `target`, or when their line search fails.
 
-    def __init__(self, oracle: Oracle, X: Array, target: float = -np.inf) -> None:
+    The loops in `criteria` give the metric to begin with.
+    """
+
+    def __init__(
+        self, oracle: Oracle, X: Array, target: float = -np.inf, criteria: Sequence[Criterion] = ()
+    ) -> None:
         count, size = X.shape
         require_memory(
             40.0 * count * size**2, f"BFGS on {size:,} variables", 'Use method="descent".'
         )
-        self.oracle, self.target = oracle, target
+        self.oracle, self.target, self.criteria = oracle, target, criteria
         self.x = np.array(X)
         self.f, self.g = np.zeros(count), np.zeros(X.shape)
         self.H, self.d = np.zeros((count, size, size)), np.zeros(X.shape)
@@ -37,7 +44,9 @@ class Swarm:
         self.active = np.zeros(count, bool)
         # The best trial of the current search, which is kept if the search fails.
         self.best_x, self.best_f = self.x.copy(), self.f.copy()
-        self.evaluations = 0
+        self._renewed_f, self._renewed_at = np.zeros((2, count))
+        self._stuck = np.zeros(count, bool)
+        self.steps = self.evaluations = 0
         self.restart(np.arange(count), X)
 
     def restart(self, lanes: Array, X: Array) -> None:
@@ -46,12 +55,33 @@ class Swarm:
         self.x[lanes], self.f[lanes], self.g[lanes] = X, f, g
         self.best_x[lanes], self.best_f[lanes] = X, f
         self.iterations[lanes] = 0
-        lengths = np.maximum(abs(X), 0.3 * np.sqrt((X**2).mean(axis=1, keepdims=True)))
-        lengths[~lengths.any(axis=1)] = 1.0
-        steepness = np.linalg.norm(g * lengths, axis=1, keepdims=True) + 1e-300
-        self.H[lanes] = (0.5 * lengths**2 / steepness)[:, :, None] * np.eye(X.shape[1])
-        self.active[lanes] = np.isfinite(f) & (f > self.target)
+        self._renew(lanes)
+
+    def _renew(self, lanes: Array) -> None:
+        """Forget the learnt metric."""
+        X, f, g = self.x[lanes], self.f[lanes], self.g[lanes]
+        L = natural_roots(self.criteria, X)
+        self._is_natural = L is not None
+        if L is None:
+            L = entry_lengths(X)[:, :, None] * np.eye(X.shape[1])
+        steepness = np.linalg.norm((g[:, None, :] @ L)[:, 0], axis=1) + 1e-300
+        length = np.minimum(0.5 * abs(f) / steepness, 3.0) if self._is_natural else 0.5
+        self.H[lanes] = (length / steepness)[:, None, None] * L @ L.swapaxes(1, 2)
+        self._renewed_f[lanes], self._renewed_at[lanes] = f, self.iterations[lanes]
+        self.active[lanes] = np.isfinite(f) & (self.best_f[lanes] > self.target)
+        self._stuck[lanes] = False
         self._aim(lanes)
+
+    def _renew_where_due(self) -> None:
+        """A metric is stale after a large or a long descent, and when its line search fails."""
+        gain = (self._renewed_f - self.f) / (abs(self._renewed_f) + 1e-300)
+        due = self._stuck & (gain > 1e-4)
+        self._stuck[:] = False
+        if self._is_natural:
+            aged = self.iterations - self._renewed_at >= 12 + self.x.shape[1] // 2
+            due |= self.active & ((gain > RENEWAL) | (aged & (gain > 0.003)))
+        if due.any():
+            self._renew(due.nonzero()[0])
 
     def step(self) -> None:
         lanes = self.active.nonzero()[0]
@@ -74,8 +104,24 @@ class Swarm:
         done = falls & flattens
         if done.any():
             self._accept(lanes[done], X[done], f[done], g[done])
-        lost = (self.trials[lanes] >= _MOST_TRIALS) | (falls & (abs(X).max(axis=1) > _FARTHEST))
-        self.active[lanes[lost | (f <= self.target)]] = False
+        self._stuck[lanes] = (self.trials[lanes] >= _MOST_TRIALS) | ~self.active[lanes]
+        finished = (f <= self.target) | (falls & (abs(X).max(axis=1) > _FARTHEST))
+        self.active[lanes[self._stuck[lanes] | finished]] = False
+        self._stuck[lanes[finished]] = False
+        self.steps += 1
+        # Renewals are gathered, because each call has a fixed cost.
+        if self.steps % 4 == 0 or self._stuck.any():
+            self._renew_where_due()
+
+    def run(self, steps: int, enough: int) -> Iterator[int]:
+        """Step until `enough` lanes are at the target, giving the others a little longer."""
+        for step in range(steps):
+            if not self.active.any() or (
+                (self.best_f <= self.target).sum() >= enough and step >= 10
+            ):
+                return
+            self.step()
+            yield step
 
     def _accept(self, lanes: Array, X: Array, f: Vector, g: Array) -> None:
         s, y, H = X - self.x[lanes], g - self.g[lanes], self.H[lanes]

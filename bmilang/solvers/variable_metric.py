@@ -16,6 +16,7 @@ from bmilang.solvers.iterate import Iterate, Settings
 from bmilang.solvers.line_search import search_line
 from bmilang.solvers.merit import ProgressFunction, choose_merit
 from bmilang.solvers.metric import Metric
+from bmilang.solvers.natural_metric import RENEWAL, natural_roots
 from bmilang.solvers.stationarity import multiplicity_for
 
 DirectionRule = Callable[[LocalModel, Vector | None], Tangent]
@@ -42,10 +43,33 @@ class Stall:
         return sum(self.gains) < 3 * self.tol
 
 
-def first_scale(model: LocalModel, merit: ProgressFunction) -> float:
-    """A metric in which the first step aims at a tenth of the merit, and moves x by one at most."""
-    slope = float(np.linalg.norm(model.gradient)) or 1.0
-    return min(np.sqrt(0.1 * merit.size()) / slope, slope**-0.5)
+class Renewal:
+    """Resets a metric when the phase changes, when asked, and after a large descent on a norm."""
+
+    def __init__(self, program: Program, metric: Metric) -> None:
+        self.program, self.metric = program, metric
+        self.is_asked = True
+        self._phase, self._level = "", np.inf
+
+    def applies(self, merit: ProgressFunction, model: LocalModel) -> bool:
+        here = merit.iterate
+        level = here.violation if merit.phase == "feasibility" else here.value
+        fallen = level < self._level - RENEWAL * abs(self._level)
+        if not (self.is_asked or fallen or merit.phase != self._phase):
+            return False
+        roots = natural_roots(self.program.criteria, here.x[None])
+        root = None if roots is None else roots[0]
+        self.is_asked, self._phase, self._level = (
+            False,
+            merit.phase,
+            -np.inf if root is None else level,
+        )
+        # The first step aims at a tenth of the merit, and is of unit length at most.
+        slope = (
+            float(np.linalg.norm(model.gradient if root is None else model.gradient @ root)) or 1.0
+        )
+        self.metric.reset(min(np.sqrt(0.1 * merit.size()) / slope, slope**-0.5), root)
+        return True
 
 
 def follow_directions(
@@ -57,7 +81,7 @@ def follow_directions(
         Stall(settings.tol),
     )
     multiplicity = multiplicity_for(len(x), settings.max_multiplicity)
-    phase, weights, taken = "", None, None
+    renewal, weights, taken = Renewal(program, metric), None, None
     for _ in range(settings.max_iterations or recipe.iterations):
         model = merit.centre(x, multiplicity, recipe.enriched)
         if model is None:
@@ -65,10 +89,7 @@ def follow_directions(
         yield merit.iterate
         if merit.is_done:
             return
-        if merit.phase != phase:
-            phase, taken = merit.phase, None
-            metric.reset(first_scale(model, merit))
-        if taken is not None:
+        if not renewal.applies(merit, model) and taken is not None:
             # The change of the shortest subgradient, in the old metric, shows the curvature.
             step, before = taken
             metric.update(step, before - recipe.direction(metric.model(model), weights).step)
@@ -81,7 +102,7 @@ def follow_directions(
             return
         x, taken = x + t * metric.step(tangent.step), (t * tangent.step, tangent.step)
         if settled or not t:
-            phase = ""
+            renewal.is_asked = True
         elif metric.is_fresh:
             metric.scale *= np.sqrt(t)
             taken = (np.sqrt(t) * tangent.step,) * 2

@@ -55,6 +55,18 @@ class LoopCriterion(Criterion):
         values, slopes = self.measure._batch(self.loop, self.gains(X), self.memory, lanes)
         return values, self._pull_back(X, slopes)
 
+    def sensitivity(self, X: Array) -> Array | None:
+        """For each row of X, a matrix M such that d' M d is the squared relative change of the loop."""
+        entries = self.gain.shape[0] * self.gain.shape[1]
+        M = self.measure._sensitivity(self.loop, self.gains(X)) if 0 < entries <= 1000 else None
+        if M is None:
+            return None
+        if self._affine is None:
+            J = np.array([self.gain.jacobian(x).reshape(-1, entries) for x in X])
+        else:
+            J = self._affine[1]
+        return J @ M @ J.swapaxes(-1, -2)
+
     def local_model(
         self, x: Vector, multiplicity: int = 8, enriched: bool = False
     ) -> LocalModel | None:

@@ -62,10 +62,30 @@ class HinfNorm(LoopMeasure):
         if len(modal.rows):
             peaks = self._peaks(modal, memory, lanes[modal.rows], _RIVAL)[0]
             first = np.searchsorted(peaks.which, np.arange(len(modal.rows)))
-            _, left, right = _singular_pairs(modal, peaks.which[first], peaks.frequencies[first])
-            values[modal.rows] = peaks.gains[first]
+            sigma, left, right = _singular_pairs(
+                modal, peaks.which[first], peaks.frequencies[first]
+            )
+            values[modal.rows] = sigma[:, 0]
             gradients[modal.rows] = (left[:, 0, :, None] * right[:, None, :, 0]).real
         return values, gradients
+
+    def _sensitivity(self, loop: OpenLoop, gains: Array) -> Array:
+        """The mean of |G12 dK G21|² over a sweep, divided by the largest |T|²."""
+        size = gains[0].size
+        M, modal = np.zeros((len(gains), size, size)), ModalLoops.of(loop, gains, stable_only=True)
+        if count := len(modal.rows):
+            grid = sweep_frequencies(modal, self._range, np.zeros((count, 0)))
+            response = modal.response(np.repeat(np.arange(count), grid.shape[1]), grid.ravel())
+            T, G12, G21 = _split(loop, response.reshape(*grid.shape, *response.shape[1:]))
+            left, right = adjoint(G12) @ G12, G21.conj() @ G21.swapaxes(2, 3)
+            pairs = (
+                left.reshape(*grid.shape, -1).swapaxes(1, 2) @ right.reshape(*grid.shape, -1)
+            ).real
+            nu, ny = loop.gain_shape
+            pairs = pairs.reshape(count, nu, nu, ny, ny).swapaxes(2, 3).reshape(count, size, size)
+            level = grid.shape[1] * (abs(T) ** 2).sum(axis=(2, 3)).max(axis=1) + 1e-300
+            M[modal.rows] = pairs / level[:, None, None]
+        return M
 
     def _peaks(
         self, modal: ModalLoops, memory: Memory, lanes: Array, window: float

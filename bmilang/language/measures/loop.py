@@ -83,6 +83,10 @@ class LoopMeasure(Measure):
                 values[k], gradients[k] = model.value, model.gradient.reshape(K.shape)
         return values, gradients
 
+    def _sensitivity(self, loop: OpenLoop, gains: Array) -> Array | None:
+        """For each gain, a matrix M such that dK' M dK is the squared relative change of the loop."""
+        return None
+
     def _cut(
         self, loop: OpenLoop, K: Array, trial: Array, memory: Memory, exact: bool
     ) -> Callable[[Array], LocalModel | None] | None:

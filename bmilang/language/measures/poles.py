@@ -11,13 +11,15 @@ from bmilang.errors import ModelError
 from bmilang.language.measures.base import Measure
 from bmilang.language.measures.loop import Exact, LoopMeasure, Memory, dynamics_of
 from bmilang.language.statespace import StateSpace
-from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.arrays import Array, Vector, adjoint
 from bmilang.numerics.local_model import LocalModel
 from bmilang.numerics.modal_loops import ModalLoops
 from bmilang.numerics.open_loop import OpenLoop
 
 if TYPE_CHECKING:
     from bmilang.numerics.sparse_loop import SparseLoop
+
+_DAMPING = 0.04
 
 
 class PoleMeasure(LoopMeasure):
@@ -57,6 +59,27 @@ class PoleMeasure(LoopMeasure):
         gradients[modal.rows] = (factors[which, worst, None, None] * slopes).real
         return values, gradients
 
+    def _sensitivity(self, loop: OpenLoop, gains: Array) -> Array:
+        """The relative change of the characteristic polynomial, a little outside the poles.
+
+        Unlike the poles themselves, it stays smooth where they meet, as they do at an optimum.
+        """
+        size = gains[0].size
+        M, modal = np.zeros((len(gains), size, size)), ModalLoops.of(loop, gains, stable_only=False)
+        poles, which = modal.poles, np.arange(len(modal.rows))[:, None]
+        edge = -loop.decay(poles).min(axis=1, keepdims=True)
+        pace = 1.0 if loop.discrete else np.median(abs(poles), axis=1, keepdims=True)
+        line = edge + 0.3 * np.maximum(abs(edge), 0.05 * pace) + 1e-100
+        if loop.discrete:
+            heights = np.where(poles.imag > 0, np.angle(poles), abs(poles - 1 - edge))
+            points = (1 + line) * np.exp(1j * heights)
+        else:
+            points = line + 1j * np.where(poles.imag > 0, poles.imag, 0.7 * abs(poles - edge))
+        slopes = modal.pole_slopes(which, np.arange(loop.states)).reshape(*poles.shape, size)
+        changes = 1 / (points[:, :, None] - poles[:, None, :]) @ slopes
+        M[modal.rows] = (adjoint(changes) @ changes).real / loop.states
+        return M
+
     def _local_model(
         self, loop: OpenLoop, K: Array, memory: Memory, multiplicity: int, enriched: bool
     ) -> LocalModel | None:
@@ -91,6 +114,30 @@ class SpectralRadius(PoleMeasure):
 
     def _scores(self, poles: Array) -> tuple[Array, Array]:
         return _modulus(poles)
+
+
+class PoleExcess(SpectralAbscissa):
+    """For stabilising: the summed squared distances of the poles from a slightly damped region.
+
+    It moves all bad poles at once, so it is not trapped where they collide. It is -1 for a
+    stable loop, and has a gradient but no local model.
+    """
+
+    def _batch(
+        self, loop: OpenLoop, gains: Array, memory: Memory, lanes: Array
+    ) -> tuple[Vector, Array]:
+        values, gradients = np.full(len(gains), np.inf), np.zeros(gains.shape)
+        modal = ModalLoops.of(loop, gains, stable_only=False)
+        decay, (sizes, outward) = loop.decay(modal.poles), _modulus(modal.poles - loop.discrete)
+        excess = np.maximum(_DAMPING * sizes - decay, 0.0)
+        factors = (
+            2 * excess * (_DAMPING * outward + (_modulus(modal.poles)[1] if loop.discrete else 1))
+        )
+        slopes = modal.pole_slopes(np.arange(len(decay))[:, None], np.arange(loop.states))
+        stable = (decay > 2 * loop.margin).all(axis=1)
+        values[modal.rows] = np.where(stable, -1.0, (excess**2).sum(axis=1) + 1e-200)
+        gradients[modal.rows] = np.einsum("ki,kiab->kab", factors, slopes).real
+        return values, gradients
 
 
 class PoleRegion(PoleMeasure):
