@@ -16,8 +16,10 @@ from harness import (
     yardstick,
 )  # isort: skip
 
+import compileall
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 from compleib import small
@@ -196,6 +198,8 @@ def workers():
 
 def importing():
     """`import bmilang` beside `import scipy.linalg, scipy.sparse`."""
+
+    compileall.compile_dir(Path(bl.__file__).parent, quiet=1)  # as pip does on installing
 
     def seconds(modules):
         code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"

@@ -1,11 +1,8 @@
 """bmilang: bilinear matrix inequalities and fixed-structure control design, as in the paper."""
 
-from bmilang.design import controllers, plants
-from bmilang.design.check import ControllerCheck, check
-from bmilang.design.compare import Comparison, Row, compare
-from bmilang.design.hermite import hermite_matrix
-from bmilang.design.mixed_sensitivity import mixed_sensitivity
-from bmilang.design.synthesis import synthesize
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from bmilang.driver.monitor import Progress, Record
 from bmilang.driver.problem import Problem, Stationarity
 from bmilang.driver.result import Result
@@ -17,11 +14,6 @@ from bmilang.errors import (
     ModelWarning,
     TooLargeError,
 )
-from bmilang.io.controller_files import load_controller, save_controller
-from bmilang.io.matlab_literal import parse_matrix
-from bmilang.io.plant_files import load_plant
-from bmilang.io.problem_files import load_problem, save_problem
-from bmilang.io.result_files import load_result
 from bmilang.language.atoms import diag, eye, he, kron, reshape, sum, trace
 from bmilang.language.blocks import block_diag, bmat, hstack, vstack
 from bmilang.language.constraints import Constraint, strict
@@ -42,8 +34,21 @@ from bmilang.language.symbolic import from_sympy
 from bmilang.language.symbolic_output import to_sympy
 from bmilang.language.transfer import tf, zpk
 from bmilang.language.variable import Variable
-from bmilang.report import plot
-from bmilang.report.page import write_report
+
+if TYPE_CHECKING:
+    from bmilang.design import controllers, plants
+    from bmilang.design.check import ControllerCheck, check
+    from bmilang.design.compare import Comparison, Row, compare
+    from bmilang.design.hermite import hermite_matrix
+    from bmilang.design.mixed_sensitivity import mixed_sensitivity
+    from bmilang.design.synthesis import synthesize
+    from bmilang.io.controller_files import load_controller, save_controller
+    from bmilang.io.matlab_literal import parse_matrix
+    from bmilang.io.plant_files import load_plant
+    from bmilang.io.problem_files import load_problem, save_problem
+    from bmilang.io.result_files import load_result
+    from bmilang.report import plot
+    from bmilang.report.page import write_report
 
 __version__ = "0.1.0"
 
@@ -119,3 +124,40 @@ __all__ = [
     "write_report",
     "zpk",
 ]
+
+# Recipes, files and reports are imported on first use, which keeps `import bmilang` quick.
+_LAZY_MODULES = {
+    "controllers": "design.controllers",
+    "plants": "design.plants",
+    "plot": "report.plot",
+}
+_LAZY_NAMES = {
+    "ControllerCheck": "design.check",
+    "check": "design.check",
+    "Comparison": "design.compare",
+    "Row": "design.compare",
+    "compare": "design.compare",
+    "hermite_matrix": "design.hermite",
+    "mixed_sensitivity": "design.mixed_sensitivity",
+    "synthesize": "design.synthesis",
+    "load_controller": "io.controller_files",
+    "save_controller": "io.controller_files",
+    "parse_matrix": "io.matlab_literal",
+    "load_plant": "io.plant_files",
+    "load_problem": "io.problem_files",
+    "save_problem": "io.problem_files",
+    "load_result": "io.result_files",
+    "write_report": "report.page",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY_MODULES:
+        return import_module(f"bmilang.{_LAZY_MODULES[name]}")
+    if name in _LAZY_NAMES:
+        return getattr(import_module(f"bmilang.{_LAZY_NAMES[name]}"), name)
+    raise AttributeError(f"module 'bmilang' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -16,14 +16,12 @@ from bmilang.numerics.memory import require_memory
 if TYPE_CHECKING:
     from bmilang.numerics.projection import Projection
 
+_FEWEST_STATES, _AFFORDABLE = 49, 100
 _MOST_POLES, _MOST_PEAKS = 6, 3
 
 
 def is_large(measure: LoopMeasure) -> bool:
-    """A wide channel makes every frequency costly, so it is projected sooner."""
-    system = measure.system
-    wide = min(system.ninputs, system.noutputs) > 40
-    return measure._is_projectable and system.nstates > (48 if wide else 100)
+    return measure._is_projectable and measure.system.nstates >= _FEWEST_STATES
 
 
 class StandIns:
@@ -39,16 +37,25 @@ class StandIns:
         """The program on the projections as they are now."""
         from bmilang.numerics.projection import Projection
 
-        for measure in (m for m in self._large if m not in self._projections):
-            states = measure.system.nstates
-            if not measure._is_sampled:
+        while self._large:
+            measure = self._large.pop(0)
+            states, modal = measure.system.nstates, not measure._is_sampled
+            if modal:
                 require_memory(
                     300.0 * states**2,
                     f"A dense plant of {states:,} states",
                     "Give A as a sparse matrix.",
                 )
-            self._projections[measure] = Projection(measure._form[0], modal=not measure._is_sampled)
+            projection = Projection(measure._form[0], modal)
+            if states > _AFFORDABLE or projection.is_promising:
+                self._projections[measure] = projection
         return compile_program(self.model, {m: p.reduced() for m, p in self._projections.items()})
+
+    def give_up(self) -> bool:
+        """Search on the full loops from now on, where that is affordable; say if any is."""
+        kept = {m: p for m, p in self._projections.items() if m.system.nstates > _AFFORDABLE}
+        changed, self._projections = len(kept) < len(self._projections), kept
+        return changed
 
     @property
     def size(self) -> int:

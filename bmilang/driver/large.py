@@ -33,36 +33,39 @@ def search_on_stand_ins(
 ) -> Answer:
     model = stand_ins.model
     best, best_rank = Answer(model.completed(given), method), (np.inf, np.inf)
-    error, global_rounds, failures = np.inf, 0, 0
+    errors, failures = [np.inf], 0
     try:
         for round_ in range(_MOST_ROUNDS):
             program, size = stand_ins.apply(), stand_ins.size
-            is_global = error > _MISLEADING and (
-                global_rounds < _MOST_GLOBAL_ROUNDS or best_rank[0] > 0
+            misled = sum(error > _MISLEADING for error in errors)
+            is_global = errors[-1] > _MISLEADING and (
+                misled <= _MOST_GLOBAL_ROUNDS or best_rank[0] > 0
             )
-            global_rounds += is_global
-            start = best.point if best_rank[0] == 0 else given
-            found = search(
-                Starts(program, start, options.seed + round_),
-                options if is_global else replace(options, starts=1),
-            )
+            starts = Starts(program, given if best_rank[0] else best.point, options.seed + round_)
+            found = search(starts, options if is_global else replace(options, starts=1))
             answer = Answer.of(program, found, method)
-            error = stand_ins.enrich(program, program.space.pack(answer.point))
-            agrees = error <= 10 * options.tolerance
-            answer_rank = rank(model, answer.point)
-            if answer_rank <= best_rank or (
-                agrees and answer_rank <= (0, best_rank[1] + 1e-4 * abs(best_rank[1]))
-            ):
-                best, best_rank = answer if agrees else replace(answer, verdict=None), answer_rank
-            failures += found.rank[0] > 0
-            answered = model.cost is None and best_rank[0] == 0
+            errors.append(stand_ins.enrich(program, program.space.pack(answer.point)))
+            agrees, (violation, cost) = (
+                errors[-1] <= 10 * options.tolerance,
+                rank(model, answer.point),
+            )
             if (
-                agrees
-                or answered
-                or stand_ins.size == size
-                or failures > 2
-                or monitor.should_stop()
-            ):
+                violation,
+                cost - agrees * 1e-4 * abs(cost) if cost < np.inf else cost,
+            ) <= best_rank:
+                best, best_rank = (
+                    replace(answer, verdict=answer.verdict if agrees else None),
+                    (violation, cost),
+                )
+            failures += found.rank[0] > 0
+            if agrees or (model.cost is None and not best_rank[0]) or monitor.should_stop():
+                break
+            hopeless = stand_ins.size == size or failures > 2
+            if (
+                hopeless or sum(_MISLEADING < error < np.inf for error in errors) > 2
+            ) and stand_ins.give_up():
+                errors = [np.inf]
+            elif hopeless:
                 break
     except KeyboardInterrupt:
         monitor.stopped = INTERRUPTED

@@ -120,8 +120,10 @@ def _relocate_leaders(
     threshold = max(0.0, 1 - 100 * error - 1e-4) * peaks[0][1]
     gains = loop.accurate_above(threshold, rough.gains)
     search = PeakSearch(gains, rough.low, rough.high, thrifty=True, tol=1e-10)
-    search.samples = {f: gain for f, gain in rough.samples.items() if gain < threshold}
-    search.sample([*grid, *(frequency for frequency, _ in peaks)])
+    search.sample([*grid, *(frequency for frequency, _ in peaks[:50])])
+    search.samples = {
+        f: gain for f, gain in rough.samples.items() if gain < threshold
+    } | search.samples
     leaders, _ = _climb_levels(loop, search, above=threshold, max_error=np.inf)
     return leaders + [peak for peak in peaks[1:] if peak[1] < threshold]
 
@@ -131,11 +133,16 @@ def _climb_levels(
 ) -> tuple[list[Sample], float]:
     """Raise the level until nothing is above it; also return the sweep's relative error."""
     level, crossings = 0.0, np.zeros(0)
-    for _ in range(30):
+    for climb in range(30):
         peaks, error = loop.correct(search.peaks(above))
         error = max(error, search.tol)
         value = max(gain for _, gain in peaks)
-        if error > max_error or value <= level or value == np.inf:
+        if (
+            error > max_error
+            or value <= level
+            or value == np.inf
+            or (search.is_spent and climb > 3)
+        ):
             break
         level = value * (1 + LEVEL_MARGIN)
         plausible, crossings = loop.crossings(level, search.low, search.high)

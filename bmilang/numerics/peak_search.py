@@ -57,11 +57,20 @@ class PeakSearch:
         self.gains, self.low, self.high, self.tol = gains, low, high, tol
         self.spread = (0.0, -0.1, 0.1) if thrifty else (0.0, -0.3, 0.3, -0.02, 0.02, -1e-3, 1e-3)
         self.samples: dict[float, float] = {}
+        self._budget = 1000
+
+    @property
+    def is_spent(self) -> bool:
+        """Rounding noise has a maximum between any two samples, so refining it would never end."""
+        return len(self.samples) > self._budget
 
     def sample(self, frequencies: Sequence[float]) -> None:
         """Evaluate the ends, and those frequencies that are new and in the range."""
         wanted = {self.low, self.high, *(f for f in frequencies if self.low < f < self.high)}
         new = sorted(wanted.difference(self.samples))
+        self._budget = (
+            max(self._budget, 1000 + 8 * len(new)) if len(self.samples) < 3 else self._budget
+        )
         if new:
             self.samples.update(zip(new, self.gains(np.array(new)).tolist(), strict=True))
 
@@ -80,6 +89,9 @@ class PeakSearch:
             ordered[i - 1 : i + 2] for i in maxima if 0 < i < last and ordered[i][1] >= floor
         ]
         for _ in range(60):
+            if self.is_spent:
+                brackets.sort(key=lambda bracket: -bracket[1][1])
+                found, brackets = found + [b[1] for b in brackets[1:]], brackets[:1]
             trials = [self._trials(bracket) for bracket in brackets]
             found += [b[1] for b, points in zip(brackets, trials, strict=True) if not points]
             self.sample([point for points in trials for point in points])

@@ -19,7 +19,7 @@ from bmilang.numerics.sparse_resolvent import Factors
 
 # Vectors nearer than this to the subspace are left out: at first, and when enriching.
 _COARSE, _FINE = 0.03, 1e-5
-_WORST_MODAL_CONDITION = 1e6
+_WORST_MODAL_CONDITION = 1e5
 _DOMINANT_MODES = 5
 
 
@@ -31,6 +31,7 @@ class Projection:
         self._probe = np.random.default_rng(0).standard_normal((loop.states, 1))
         self.basis = np.zeros((loop.states, 0))
         zero = np.zeros(loop.gain_shape)
+        loop = loop.conditioned() if modal else loop
         diagonalised = _diagonalised(loop) if modal else None
         if diagonalised is None:
             self.loop = loop
@@ -45,6 +46,16 @@ class Projection:
     @property
     def size(self) -> int:
         return self.basis.shape[1]
+
+    @property
+    def is_promising(self) -> bool:
+        """Whether A is nearly dissipative; far from that, projections converge slowly or never."""
+        A = dense(self.loop.A)
+        poles = np.linalg.eigvals(A)
+        if self.loop.discrete:
+            return bool(np.linalg.norm(A, 2) < 1.1 * max(abs(poles).max(), 1.0))
+        excess = np.linalg.eigvalsh(A + A.T)[-1] / 2 - poles.real.max()
+        return bool(excess <= 0.1 * np.median(abs(poles)))
 
     def reduced(self) -> OpenLoop:
         loop, V = self.loop, self.basis
@@ -128,7 +139,7 @@ def _diagonalised(loop: OpenLoop) -> tuple[OpenLoop, Array] | None:
         inverse = np.linalg.inv(T)
     except np.linalg.LinAlgError:
         return None
-    if not abs(inverse * T.T).sum(axis=1).max() < _WORST_MODAL_CONDITION:
+    if not abs(inverse).max() < _WORST_MODAL_CONDITION:
         return None
     B1, C1 = (loop.B1.T @ inverse.T).T, loop.C1 @ T
     # Each mode is scaled to be as easy to reach as to see.

@@ -167,7 +167,9 @@ class _Reader:
                 first = np.flatnonzero(lonely if lonely.any() else ~known)[
                     : None if lonely.any() else 1
                 ]
-                (is_w if is_w.any() else is_z)[first] = True
+                # Ports that touch nothing still keep γ positive, as inputs with B = 0 would.
+                as_inputs = is_w.any() or (is_z.any() and self._level() is not None)
+                (is_w if as_inputs else is_z)[first] = True
         return ports[is_w], ports[is_z]
 
     def _weight(self, rows: Array, level: int | None) -> tuple[Array, int]:

@@ -42,10 +42,10 @@ def lyapunov_matrices(certificate: Certificate, point: Point, slack: float) -> I
                 / factor
             )
         else:
-            weights = _room(A, B, Q - S @ np.linalg.solve(R, S.T), R.diagonal(), discrete)
+            weights = _room(A, B, Q - S @ np.linalg.solve(R, S.T), R.diagonal(), slack, discrete)
             for share in (0.5, 0.02, 1e-4):
                 try:
-                    perturbed = Q + share * slack * np.diag(weights)
+                    perturbed = Q + share * np.diag(weights)
                     yield solve_riccati(A, B, perturbed, R, S, discrete=discrete) / factor
                 except np.linalg.LinAlgError:
                     continue
@@ -65,17 +65,24 @@ def _filled(diagonal: Vector, units: Vector) -> Vector:
     return abs(diagonal) + 1e-4 * ((abs(diagonal) / units).max() or 1.0) * units
 
 
-def _room(A: Array, B: Array, Q: Array, R: Vector, discrete: bool) -> Vector:
-    """A diagonal that, added to Q, raises the norm by about its own size at most."""
-    units, identity = balancing_scales(A) ** 2, np.eye(len(A))
-    if not B.any():
-        weights = _filled(Q.diagonal(), 1 / units)
-        grown, own = (_gramians(A, B, C, discrete)[1] for C in (np.diag(weights**0.5), _root(Q)))
-        return weights * (_filled(own.diagonal(), 1 / units) / grown.diagonal()).min()
-    B = (B / np.sqrt(abs(R)))[:, B.any(axis=0)]
-    weights = 1 / _filled(_gramians(A, B, identity[:0], discrete)[0].diagonal(), units)
-    gain = peak_gain(A, B, np.diag(weights**0.5), np.zeros(B.shape), discrete=discrete).value
-    return weights / gain**2
+def _room(A: Array, B: Array, Q: Array, R: Vector, slack: float, discrete: bool) -> Vector:
+    """A diagonal that, added to Q, raises the norm by the fraction `slack` at most.
+
+    Where the inputs hardly reach the states, that alone would allow an absurdly large P.
+    """
+    units, none = balancing_scales(A) ** 2, B[:, :0]
+    if B.any():
+        B = (B / np.sqrt(abs(R)))[:, B.any(axis=0)]
+        weights = 1 / _filled(_gramians(A, B, none.T, discrete)[0].diagonal(), units)
+        gain = peak_gain(A, B, np.diag(weights**0.5), np.zeros(B.shape), discrete=discrete).value
+        most = slack / gain**2
+    else:
+        weights, most = _filled(Q.diagonal(), 1 / units), np.inf
+    grown, own = (
+        _gramians(A, none, C, discrete)[1].diagonal() for C in (np.diag(weights**0.5), _root(Q))
+    )
+    doubling = (_filled(own, 1 / units) / grown).min()
+    return weights * (min(most, 100 * doubling) if B.any() else slack * doubling)
 
 
 def _root(Q: Array) -> Array:
@@ -85,7 +92,7 @@ def _root(Q: Array) -> Array:
 
 def _inverse_gramian(A: Array, B: Array, slack: float, discrete: bool) -> Array:
     """The largest P with A'P + PA + PBB'P ≺ 0, which is the inverse of the least Gramian."""
-    weights = 0.1 * slack * _room(A.T, B[:, :0], B @ B.T, np.zeros(0), discrete)
+    weights = 0.1 * _room(A.T, B[:, :0], B @ B.T, np.zeros(0), slack, discrete)
     X = _gramians(A, np.hstack([B, np.diag(weights**0.5)]), B.T[:0], discrete)[0]
     return np.linalg.inv((X + X.T) / 2)
 

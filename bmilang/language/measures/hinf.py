@@ -58,7 +58,7 @@ class HinfNorm(LoopMeasure):
         self, loop: OpenLoop, gains: Array, memory: Memory, lanes: Array
     ) -> tuple[Vector, Array]:
         values, gradients = np.full(len(gains), np.inf), np.zeros(gains.shape)
-        modal = ModalLoops.of(loop, gains, stable_only=True)
+        modal = memory.stable_loops(loop, gains)
         if len(modal.rows):
             peaks = self._peaks(modal, memory, lanes[modal.rows], _RIVAL)[0]
             first = np.searchsorted(peaks.which, np.arange(len(modal.rows)))
@@ -111,7 +111,7 @@ class HinfNorm(LoopMeasure):
     def _local_model(
         self, loop: OpenLoop, K: Array, memory: Memory, multiplicity: int, enriched: bool
     ) -> LocalModel | None:
-        modal = ModalLoops.of(loop, K[None], stable_only=True)
+        modal = memory.stable_loops(loop, K[None])
         if not len(modal.rows):
             return None
         peaks, grid, squares = self._peaks(modal, memory, np.zeros(1, int), _SECONDARY_PEAK)
@@ -138,14 +138,15 @@ class HinfNorm(LoopMeasure):
     def _cut(
         self, loop: OpenLoop, K: Array, trial: Array, memory: Memory, exact: bool
     ) -> Callable[[Array], LocalModel | None] | None:
-        centre = ModalLoops.of(loop, K[None], stable_only=True)
+        centre = memory.stable_loops(loop, K[None])
         if not len(centre.rows):
             return None
         if exact:
             at = self._of_matrices(*_linearised(loop, K, trial - K), memory.missed).where[:1]
         else:
-            both = ModalLoops.of(loop, np.stack([K, trial]), stable_only=True)
-            at = self._peaks(both, memory, both.rows, _SECONDARY_PEAK)[0].frequencies
+            ends = [m for m in (memory.stable_loops(loop, trial[None]), centre) if len(m.rows)]
+            peaks = (self._peaks(m, memory, m.rows, _SECONDARY_PEAK)[0] for m in ends)
+            at = np.concatenate([found.frequencies for found in peaks])
         if not len(at):
             return None
         at = np.minimum(at, INFINITE_FREQUENCY)
@@ -155,7 +156,7 @@ class HinfNorm(LoopMeasure):
         u, v = U[k, :, 0].conj(), Vh[k, 0].conj()
 
         def plane(gain: Array) -> LocalModel | None:
-            modal = ModalLoops.of(loop, gain[None], stable_only=True)
+            modal = memory.stable_loops(loop, gain[None])
             if not len(modal.rows):
                 return None
             T, G12, G21 = _split(loop, modal.response(modal.rows, at[k : k + 1])[0])

@@ -21,6 +21,7 @@ from bmilang.language.statespace import StateSpace
 from bmilang.numerics.arrays import Array, Vector, dense, is_sparse
 from bmilang.numerics.local_model import LocalModel
 from bmilang.numerics.memory import require_memory
+from bmilang.numerics.modal_loops import ModalLoops
 from bmilang.numerics.open_loop import OpenLoop
 
 if TYPE_CHECKING:
@@ -45,6 +46,16 @@ class Memory:
 
     missed: Vector = field(default_factory=lambda: np.zeros(0))
     followed: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    _recent: dict[bytes, ModalLoops] = field(default_factory=dict)
+
+    def stable_loops(self, loop: OpenLoop, gains: Array) -> ModalLoops:
+        """A bundle method returns to its centre and its trial point, so single gains are kept."""
+        if len(gains) > 1:
+            return ModalLoops.of(loop, gains, stable_only=True)
+        key = gains.tobytes()
+        modal = self._recent.pop(key, None) or ModalLoops.of(loop, gains, stable_only=True)
+        self._recent = {**dict(list(self._recent.items())[-1:]), key: modal}
+        return modal
 
 
 class LoopMeasure(Measure):
