@@ -118,6 +118,7 @@ def main(sections):
     chosen = parser.parse_args().sections or list(by_name)
     if unknown := set(chosen) - set(by_name):
         parser.error(f"there is no section {', '.join(unknown)}; choose from {', '.join(by_name)}")
+    bl.synthesize(bl.load_plant("mass_spring:30"), starts=1)  # loads what is imported on first use
     for name in chosen:
         print(f"{name}: {by_name[name].__doc__}", flush=True)
         label = f"`{Path(inspect.getfile(by_name[name])).stem} {name}`"

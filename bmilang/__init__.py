@@ -3,9 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bmilang.driver.monitor import Progress, Record
-from bmilang.driver.problem import Problem, Stationarity
-from bmilang.driver.result import Result
 from bmilang.errors import (
     BmilangError,
     InputError,
@@ -42,6 +39,9 @@ if TYPE_CHECKING:
     from bmilang.design.hermite import hermite_matrix
     from bmilang.design.mixed_sensitivity import mixed_sensitivity
     from bmilang.design.synthesis import synthesize
+    from bmilang.driver.monitor import Progress, Record
+    from bmilang.driver.problem import Problem, Stationarity
+    from bmilang.driver.result import Result
     from bmilang.io.controller_files import load_controller, save_controller
     from bmilang.io.matlab_literal import parse_matrix
     from bmilang.io.plant_files import load_plant
@@ -125,13 +125,18 @@ __all__ = [
     "zpk",
 ]
 
-# Recipes, files and reports are imported on first use, which keeps `import bmilang` quick.
+# All but the language is imported on first use, which keeps `import bmilang` quick.
 _LAZY_MODULES = {
     "controllers": "design.controllers",
     "plants": "design.plants",
     "plot": "report.plot",
 }
 _LAZY_NAMES = {
+    "Progress": "driver.monitor",
+    "Record": "driver.monitor",
+    "Problem": "driver.problem",
+    "Stationarity": "driver.problem",
+    "Result": "driver.result",
     "ControllerCheck": "design.check",
     "check": "design.check",
     "Comparison": "design.compare",

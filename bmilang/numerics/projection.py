@@ -19,7 +19,7 @@ from bmilang.numerics.sparse_resolvent import Factors
 
 # Vectors nearer than this to the subspace are left out: at first, and when enriching.
 _COARSE, _FINE = 0.03, 1e-5
-_WORST_MODAL_CONDITION = 1e5
+_WORST_MODAL_CONDITION = 1e9
 _DOMINANT_MODES = 5
 
 
