@@ -15,7 +15,9 @@ from harness import (
     theirs,
     timed,
     yardstick,
-)  # isort: skip
+)
+
+# isort: split
 
 import numpy as np
 import scipy.linalg
@@ -100,7 +102,10 @@ def largest():
         ("Abscissa BMI", formulations.abscissa_bmi),
     ):
         (compiling, (straight, curved)), megabytes = in_fresh_process(_largest_model, formulation)
-        measured = f"{compiling:.2f} s; {megabytes:.0f} MB; a straight step costs {straight:.0f} `eigh` of the largest block, a curved one {curved:.0f}"
+        measured = (
+            f"{compiling:.2f} s; {megabytes:.0f} MB; a straight step costs {straight:.1f} `eigh` "
+        )
+        measured += f"of the largest block, a curved one {curved:.0f}"
         yield Figure(
             f"{label} with 52,655 variables: compile time, memory, iteration",
             "1 s; 1 GB",
@@ -110,7 +115,7 @@ def largest():
 
 
 def elimination():
-    """The lemma with default options on the small plants of up to 20 states, beside `synthesize`."""
+    """The lemma with default options on the plants of up to 20 states, beside `synthesize`."""
     hit, sound, seconds, twin_seconds = {}, {}, 0.0, 0.0
     for name in plants(most=20):
         plant = ours(name)
@@ -145,7 +150,7 @@ def nine():
     results = {name: formulations.bounded_real(ours(name)).solve(workers=1) for name in NINE}
     solved = {name: certified(name, r) and hits(name, r.value, 0.02) for name, r in results.items()}
     last = results[NINE[-1]]
-    measured = f"{tally(solved)}; HF2D_CD3_M324: {last.value:.4g} in {last.seconds:.0f} s (the paper: 23.7)"
+    measured = f"{tally(solved)}; HF2D_CD3_M324: {last.value:.4g} in {last.seconds:.0f} s"
     yield Figure(
         "Lemma, 20 to 324 states: within 2%, with P verified",
         "9 of 9",

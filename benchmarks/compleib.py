@@ -13,7 +13,9 @@ from harness import (
     theirs,
     timed,
     yardstick,
-)  # isort: skip
+)
+
+# isort: split
 
 import numpy as np
 from hard_systems import hard_systems, precise_gain

@@ -14,7 +14,9 @@ from harness import (
     theirs,
     timed,
     yardstick,
-)  # isort: skip
+)
+
+# isort: split
 
 import compileall
 import subprocess
@@ -147,7 +149,8 @@ def sparse():
         confirmed[name] = poles.real.max() < 0 and 0.995 * value <= swept <= value * (1 + 1e-6)
         slowest, largest = max(slowest, seconds), max(largest, megabytes)
         log(name, value, swept, poles.real.max(), round(seconds, 1), round(megabytes))
-    measured = f"{tally(confirmed)}, in {slowest / eig_seconds:.2f} dense `eig` ({slowest:.0f} s) and {largest:.0f} MB at most"
+    measured = f"{tally(confirmed)}, in {slowest / eig_seconds:.2f} dense `eig` ({slowest:.0f} s) "
+    measured += f"and {largest:.0f} MB at most"
     met = all(confirmed.values()) and slowest < 5 * eig_seconds and largest < 1000
     yield Figure(
         "Sparse plants of 1,006 to 3,600 states: confirmed",
@@ -179,7 +182,8 @@ def growth():
         in_fresh_process(_solve_heat, grid) for grid in (50, 158)
     )
     log(low, high)
-    measured = f"time {slow / quick:.1f} times (to {slow:.0f} s), memory {heavy / lean:.1f} times (to {heavy:.0f} MB)"
+    measured = f"time {slow / quick:.1f} times (to {slow:.0f} s), "
+    measured += f"memory {heavy / lean:.1f} times (to {heavy:.0f} MB)"
     yield Figure(
         "Heat plant, 2,500 to 25,000 states: growth",
         "30",
@@ -202,7 +206,7 @@ def importing():
     compileall.compile_dir(Path(bl.__file__).parent, quiet=1)  # as pip does on installing
 
     def seconds(modules):
-        code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
+        code = f"from time import time; t = time(); import {modules}; print(time() - t)"
         return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(9))
 
     ratio = seconds("bmilang") / seconds("scipy.linalg, scipy.sparse")

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from bmilang.errors import InputError
 from bmilang._paths import Source, as_path
+from bmilang.errors import InputError
 
 
 def check_writable(path: Source) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from bmilang._extras import require
+from bmilang._paths import as_path
 from bmilang.design import controllers
 from bmilang.driver.problem import Problem
 from bmilang.errors import InputError
@@ -18,7 +19,7 @@ from bmilang.io.controller_files import load_controller
 from bmilang.io.model_files import run_model
 from bmilang.io.plant_files import load_plant
 from bmilang.io.problem_files import load_problem
-from bmilang.io.reading import as_path, located
+from bmilang.io.reading import located
 from bmilang.io.result_files import is_saved_result, load_result
 from bmilang.language.plant import Plant
 from bmilang.numerics.arrays import dense

@@ -7,9 +7,9 @@ from argparse import Namespace
 from typing import Any
 
 from bmilang._atomic import atomic_write, check_writable
+from bmilang._paths import as_path
 from bmilang.errors import BmilangError, InputError
 from bmilang.io.controller_files import save_controller
-from bmilang.io.reading import as_path
 from bmilang.io.result_files import save_variables
 from bmilang.report.page import check_report_path, write_report
 from bmilang.report.tables import comparison_csv

@@ -27,6 +27,8 @@ from bmilang.language.measures.poles import instability
 from bmilang.language.variable import Variable
 from bmilang.numerics.arrays import dense
 
+_LONGEST = 16
+
 
 @dataclass(frozen=True)
 class _Monomial:
@@ -38,10 +40,41 @@ class _Monomial:
 
 
 @dataclass(frozen=True)
-class _Level:
-    """sign · variable is as low as its constraints allow when it equals `floor`."""
+class _Entry:
+    """A scalar variable, or one entry of a short vector."""
 
     variable: Variable
+    index: int
+
+    def set(self, point: Point, value: float) -> Point:
+        values = np.array(point[self.variable])
+        values.flat[self.index] = value
+        return {**point, self.variable: values}
+
+    def affects(self, expressions: list[Expression]) -> bool:
+        own = [e for e in expressions if mentions([e], self.variable)]
+        if self.variable.size == 1:
+            return bool(own)
+        point = graph.generic_point(graph.variables_of(own))
+        return any(
+            (
+                dense(graph.evaluate(e, point)) != dense(graph.evaluate(e, self.set(point, 7.0)))
+            ).any()
+            for e in own
+        )
+
+    def removed_from(self, expression: Expression) -> Expression:
+        others = np.arange(self.variable.size) != self.index
+        return graph.substitute(
+            expression, {self.variable: self.variable * others.reshape(self.variable.shape)}
+        )
+
+
+@dataclass(frozen=True)
+class _Level:
+    """sign · entry is as low as its constraints allow when it equals `floor`."""
+
+    entry: _Entry
     sign: float
     floor: Measure
     ceiling: float
@@ -51,9 +84,11 @@ class Epigraph:
     def __init__(self, model: Model) -> None:
         self.original = self._reduced = model
         self._levels: list[_Level] = []
-        for variable in model.variables:
-            if variable.size == variable._count == 1 and not self._reduced.is_algebraic:
-                self._remove(variable)
+        bounds = [c.bound for c in model.constraints if isinstance(c, MeasureBound)]
+        for variable in graph.variables_of(bounds):
+            if variable.pattern is None and min(variable._dims) == 1 and variable.size <= _LONGEST:
+                for index in range(variable.size):
+                    self._remove(_Entry(variable, index))
 
     def accepts(self) -> bool:
         return bool(self._levels)
@@ -63,16 +98,16 @@ class Epigraph:
 
     def invert(self, point: Point, backoff: float = 1e-12) -> Point:
         """Set each level above its measures by the relative `backoff`."""
-        lifted = dict(point)
+        point = self.original.completed(point)
         for level in reversed(self._levels):
-            floor = level.floor._evaluate(lifted)
+            floor = level.floor._evaluate(point)
             height = min(floor + backoff * (abs(floor) or 1e-3), max(level.ceiling, floor))
-            lifted[level.variable] = np.array([[level.sign * min(height, 1e150)]])
-        return lifted
+            point = level.entry.set(point, level.sign * min(height, 1e150))
+        return point
 
-    def _remove(self, t: Variable) -> None:
+    def _remove(self, t: _Entry) -> None:
         model = self._reduced
-        own = [c for c in model.constraints if mentions(c._expressions(), t)]
+        own = [c for c in model.constraints if t.affects(c._expressions())]
         level = _read_level(t, own)
         if level is None:
             return
@@ -80,7 +115,7 @@ class Epigraph:
         if level.ceiling < np.inf:
             kept.append(level.floor <= level.ceiling)
         cost = model.cost
-        if cost is not None and mentions(cost._expressions(), t):
+        if cost is not None and t.affects(cost._expressions()):
             cost = rewrite_leaves(cost, lambda leaf: _with_level(leaf, level))
             if cost is None:
                 return
@@ -108,9 +143,7 @@ def rewrite_leaves(
 
 def plus(measure: Measure, expression: Expression) -> Measure:
     """measure + expression, which stays a plain norm where the expression is zero."""
-    vanishes = expression.degree == 0 and not _number(
-        expression, graph.generic_point(expression.variables())
-    )
+    vanishes = not _number(expression, graph.generic_point(expression.variables()))
     return measure if vanishes else measure + expression
 
 
@@ -118,16 +151,14 @@ def _number(expression: Expression, point: Point) -> float:
     return dense(graph.evaluate(expression, point)).item()
 
 
-def _monomial(expression: Expression, t: Variable, alone: bool) -> _Monomial | None:
+def _monomial(expression: Expression, t: _Entry, alone: bool) -> _Monomial | None:
     """Read how a scalar depends on t; if not `alone`, terms in other variables may be added."""
-    if expression.size != 1:
+    if expression.size != 1 or not t.affects([expression]):
         return None
     readings = []
     for seed in (0, 1):
-        point = dict(graph.generic_point(expression.variables(), seed))
-        values = np.array(
-            [_number(expression, point | {t: np.array([[v]])}) for v in (0.0, 1.0, 2.0, -3.0)]
-        )
+        point = graph.generic_point(expression.variables(), seed)
+        values = np.array([_number(expression, t.set(point, v)) for v in (0.0, 1.0, 2.0, -3.0)])
         rises = values[1:] - values[0]
         powers = [
             k
@@ -142,20 +173,21 @@ def _monomial(expression: Expression, t: Variable, alone: bool) -> _Monomial | N
     return first if same and (first.offset == second.offset or not alone) else None
 
 
-def _read_level(t: Variable, constraints: list[Constraint]) -> _Level | None:
+def _read_level(t: _Entry, constraints: list[Constraint]) -> _Level | None:
     floors: list[Measure] = []
-    signs, low, high = set(), float(t._low[0]), float(t._high[0])
+    signs, low, high = set(), t.variable._low[t.index], t.variable._high[t.index]
     for constraint in constraints:
         if isinstance(constraint, MeasureBound):
             term = _monomial(constraint.bound, t, alone=True)
-            if term is None or mentions(constraint.measure._expressions(), t):
+            if term is None or t.affects(constraint.measure._expressions()):
                 return None
             floor = _floor(
                 constraint.measure, replace(term, offset=term.offset - (constraint._margin or 0))
             )
             if floor is None:
                 return None
-            floors.append(floor), signs.add(np.sign(term.weight))  # type: ignore[func-returns-value]
+            floors.append(floor)
+            signs.add(np.sign(term.weight))
             continue
         simple = isinstance(constraint, Inequality | MatrixInequality)
         term = _monomial(constraint._expressions()[0], t, alone=True) if simple else None
@@ -185,8 +217,8 @@ def _floor(measure: Measure, bound: _Monomial) -> Measure | None:
 
 
 def _with_level(leaf: Measure, level: _Level) -> Measure | None:
-    t = level.variable
-    if not mentions(leaf._expressions(), t):
+    t = level.entry
+    if not t.affects(leaf._expressions()):
         return leaf
     term = _monomial(leaf.expression, t, alone=False) if isinstance(leaf, LargestEntry) else None
     if term is None or term.weight * level.sign <= 0:
@@ -195,4 +227,4 @@ def _with_level(leaf: Measure, level: _Level) -> Measure | None:
         return None
     plain = term.power == 1 and abs(term.weight) == 1
     rising = level.floor if plain else Weighted(level.floor, abs(term.weight), term.power)
-    return plus(rising, graph.with_values(leaf._expressions()[0], {t: np.zeros((1, 1))}))
+    return plus(rising, t.removed_from(leaf._expressions()[0]))

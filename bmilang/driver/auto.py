@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 
 from bmilang.driver.monitor import Monitor
@@ -17,7 +18,7 @@ from bmilang.solvers.penalised import objective_floor
 from bmilang.solvers.race import race
 from bmilang.solvers.stationarity import examine_point
 
-_POLISH_STEPS, _CONSTRAINED_POLISH_STEPS, _PROBE_STEPS = 12, 60, 4
+_POLISH_STEPS, _CONSTRAINED_POLISH_STEPS, _PROBE_STEPS = 12, 150, 4
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ class Race(Task):
         runs_away = abs(freed.x).max() > 1.2 * abs(best.x).max()
         return replace(best, note=RUNAWAY) if runs_away else freed
 
-    def _polished(self, start: Iterate, tol: float, steps: int) -> Run:
+    def _polished(
+        self, start: Iterate, tol: float, steps: int
+    ) -> Generator[Iterate, None, Iterate]:
         """Go on by the bundle method, unless the stationarity test shows that there is no need."""
         assert self.program.objective is not None
         taxed = Taxed(self.program.objective, tol, objective_floor(self.program, start.x))

@@ -1,4 +1,4 @@
-"""Solving a model with large loops: search on stand-ins, check on the full loops, enrich, repeat."""
+"""Large loops: search on stand-ins, check on the full loops, enrich, and repeat."""
 
 from __future__ import annotations
 

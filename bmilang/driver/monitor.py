@@ -52,7 +52,7 @@ class Progress(Record):
 
 
 class Monitor:
-    """Sees each iterate. Once `stopped` names a cause, every search winds up with its best point."""
+    """Sees each iterate. Once `stopped` names a cause, searches wind up with their best point."""
 
     def __init__(
         self,

@@ -74,7 +74,7 @@ def _direct(
     levels = Epigraph(model)
     with monitor.lifting(levels.invert):
         answer = _on_criteria(levels.apply(), given, "auto", options, monitor)
-    return replace(answer, point=levels.invert(model.completed(answer.point)))
+    return replace(answer, point=levels.invert(answer.point))
 
 
 def _as_written(

@@ -78,7 +78,7 @@ def first_start(model: Model, warm_start: Any) -> Point:
     point = {v: v._matrix(v.value) for v in model.variables if v.value is not None}
     if warm_start is None:
         return point
-    values = warm_start.values if isinstance(warm_start, Result) else warm_start
+    values: Any = warm_start.values if isinstance(warm_start, Result) else warm_start
     if not isinstance(values, Mapping):
         raise InputError("warm_start must be a Result, or a dict of values by variable name.")
     named = unique_names(model.variables)

@@ -89,7 +89,7 @@ class Task:
 
 
 def _follow(run: Run, monitor: Monitor, seen: list[Iterate]) -> Iterate | None:
-    """Show each iterate to the monitor, keeping the best in `seen`. None if the run is cut short."""
+    """Show each iterate to the monitor, keeping the best in `seen`; None if it is cut short."""
     while True:
         try:
             iterate = next(run)

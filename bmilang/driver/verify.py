@@ -99,5 +99,5 @@ def _vanishing_matrix(model: Model, point: Point) -> str:
     for variable in model.variables:
         if variable.symmetric and variable.size > 1 and np.abs(point[variable]).max() < 1e-8:
             name = variable.name
-            return f"The solution may be trivial: {name} ≈ 0. If it must be definite, write bl.strict({name} >> 0)."
+            return f"The solution may be trivial: {name} ≈ 0. Write bl.strict({name} >> 0)."
     return ""

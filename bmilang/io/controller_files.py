@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from bmilang._atomic import atomic_write, check_writable
+from bmilang._paths import Source, as_path
 from bmilang.errors import InputError, ModelError
 from bmilang.io.fields import Fields, as_array, as_matrix, find_struct, structs_in
 from bmilang.io.formats import describe, read_entries
 from bmilang.io.mat_file import write_mat
-from bmilang.io.reading import Entries, Source, as_path, located
+from bmilang.io.reading import Entries, located
 from bmilang.language.conversion import as_system
 from bmilang.language.statespace import StateSpace, gain
 from bmilang.numerics.arrays import Matrix, dense

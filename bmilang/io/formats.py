@@ -7,6 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from bmilang._paths import Source, as_path
 from bmilang.errors import InputError
 from bmilang.io.json_file import is_json, parse_json
 from bmilang.io.limits import check_bytes
@@ -16,7 +17,7 @@ from bmilang.io.matlab_literal import has_literals, parse_literals
 from bmilang.io.matrix_market import is_matrix_market, parse_matrix_market
 from bmilang.io.numpy_file import read_npy, read_npz
 from bmilang.io.octave_text import is_octave_text, parse_octave_text
-from bmilang.io.reading import UNNAMED, Entries, Source, Unreadable, as_path, located
+from bmilang.io.reading import UNNAMED, Entries, Unreadable, located
 from bmilang.io.table import comma_role, parse_table
 from bmilang.io.text import NUMBER, normalize, read_text
 

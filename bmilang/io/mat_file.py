@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse
 
 from bmilang._atomic import atomic_write
+from bmilang._paths import Source
 from bmilang.io.limits import MAX_BYTES, check_bytes, check_nesting, check_shape
-from bmilang.io.reading import Entries, Source, Unreadable, damage_reported, matlab_object
+from bmilang.io.reading import Entries, Unreadable, damage_reported, matlab_object
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15

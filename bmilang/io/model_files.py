@@ -10,9 +10,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from bmilang._paths import Source, as_path
 from bmilang.driver.problem import Problem
 from bmilang.errors import BmilangError, InputError, ModelError
-from bmilang.io.reading import Source, as_path, located
+from bmilang.io.reading import located
 from bmilang.language.plant import Plant
 
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from bmilang._paths import Source, as_path
 from bmilang.errors import InputError
 from bmilang.io.fields import Fields, as_array, as_matrix, find_struct
 from bmilang.io.formats import read_file
 from bmilang.io.limits import MAX_DIMENSION
 from bmilang.io.mat_file import write_mat
 from bmilang.io.polynomial_data import PolynomialBlock, PolynomialData
-from bmilang.io.reading import Entries, Source, as_path, located
+from bmilang.io.reading import Entries, located
 from bmilang.numerics.arrays import Array, dense
 
 

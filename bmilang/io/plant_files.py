@@ -7,11 +7,12 @@ from numbers import Integral
 
 import scipy.sparse
 
+from bmilang._paths import Source, as_path
 from bmilang.design.plants import BUILTIN_NAMES, builtin_plant, is_builtin
 from bmilang.errors import InputError
 from bmilang.io.fields import Fields, as_feedthrough, as_matrix, find_struct, same_matrix
 from bmilang.io.formats import describe, is_pasted, read_entries
-from bmilang.io.reading import UNNAMED, Source, as_path, located
+from bmilang.io.reading import UNNAMED, located
 from bmilang.language.plant import Plant
 from bmilang.numerics.arrays import Matrix, is_sparse, largest_entry
 

@@ -7,14 +7,15 @@ import math
 import numpy as np
 import scipy.sparse
 
+from bmilang._paths import Source, as_path
 from bmilang.compiler.model import Model
+from bmilang.compiler.monomials import Polynomial, affine_part, expand
 from bmilang.compiler.smooth_form import SmoothForm
 from bmilang.compiler.space import Space
 from bmilang.driver.problem import Problem
 from bmilang.errors import InputError, ModelError
 from bmilang.io.penlab import read_penlab, write_penlab
 from bmilang.io.polynomial_data import ONE, PolynomialBlock, PolynomialData
-from bmilang.io.reading import Source, as_path
 from bmilang.io.sdpa import read_sdpa, write_sdpa
 from bmilang.language.algebra import as_expression, gather, shown_as
 from bmilang.language.constraints import (
@@ -29,7 +30,6 @@ from bmilang.language.nodes import Block, LinearMap
 from bmilang.language.objectives import Minimize
 from bmilang.language.variable import Variable
 from bmilang.numerics.arrays import Array, Matrix, Vector
-from bmilang.compiler.monomials import Polynomial, affine_part, expand
 
 _SDPA_SUFFIXES = (".dat-s", ".dat", ".sdpa")
 

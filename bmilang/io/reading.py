@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from bmilang._paths import Source, as_path  # noqa: F401
 from bmilang.errors import BmilangError, InputError
 
 # A value is an array, a sparse array, a string, a struct (Entries), a cell (list) or Unreadable.

@@ -9,10 +9,11 @@ import numpy as np
 import scipy.sparse
 
 from bmilang._atomic import atomic_write
+from bmilang._paths import Source, as_path
 from bmilang.errors import InputError, ModelError
 from bmilang.io.limits import MAX_DIMENSION, check_block_size
 from bmilang.io.polynomial_data import PolynomialBlock, PolynomialData
-from bmilang.io.reading import Source, as_path, located, quoted
+from bmilang.io.reading import located, quoted
 from bmilang.io.text import NUMBER, numbered_lines, parse_integer, parse_number, read_text
 from bmilang.numerics.arrays import Array, Matrix, Vector
 

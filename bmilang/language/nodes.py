@@ -47,10 +47,7 @@ class Add(Expression):
     def _forward(self, *values: Matrix) -> Matrix:
         total = values[0]
         for value in values[1:]:
-            if type(total) is type(value):
-                total = total + value
-            else:
-                total = dense(total) + dense(value)
+            total = total + value if type(total) is type(value) else dense(total) + dense(value)
         return total
 
     def _backward(self, index: int, G: Array, values: Values) -> Array:

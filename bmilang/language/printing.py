@@ -60,9 +60,9 @@ class _Printer:
     def _body(self, node: Expression) -> tuple[str, int]:
         args = node._args
         if node._display is not None:
-            template = node._display[1 if self.as_latex else 0]
-            body = template.format(*(self.show(operand) for operand in node._display[2]))
-            return body, _SUM if template == "{}" and node._args else _ATOM
+            as_text, as_latex, operands = node._display
+            body = (as_latex if self.as_latex else as_text).format(*map(self.show, operands))
+            return body, _SUM if as_text == "{}" and node._args else _ATOM
         if isinstance(node, Variable | Constant) and node.name:
             return latex_name(node.name) if self.as_latex else node.name, _ATOM
         if isinstance(node, Constant):
@@ -71,9 +71,11 @@ class _Printer:
             return self._body(args[0])
         if isinstance(node, Add):
             terms = [term for term in args if term._degree >= 0] or args[:1]
+            if len(terms) == 1:
+                return self._body(terms[0])
             shown = [self.show(term) for term in terms[:_MOST_TERMS]]
             shown += [self.dots] * (len(terms) > _MOST_TERMS)
-            return " + ".join(shown).replace("+ -", "- "), _SUM if len(terms) > 1 else _PRODUCT
+            return " + ".join(shown).replace("+ -", "- "), _SUM
         if isinstance(node, Scale):
             times = r"\," if self.as_latex else " * "
             factor = "-" if node.factor == -1 else f"{node.factor:.6g}{times}"

@@ -7,7 +7,6 @@ import numpy as np
 from bmilang.numerics.arrays import Array
 from bmilang.numerics.open_loop import OpenLoop
 
-
 _FREQUENCIES = 6
 
 

@@ -128,7 +128,8 @@ class LocalModel:
             kept = np.flatnonzero(self.levels >= threshold)
             return LocalModel.planes(self.levels[kept], self.rows[kept]), kept
         high = self.diagonal & (self.levels >= threshold)
-        cones, indices = [], []
+        cones: list[Cone] = []
+        indices: list[int] = []
         for cone, window in zip(self.cones, self.windows, strict=True):
             if size := int(high[window].sum()):
                 cones.append(Cone(size, cone.is_complex and size > 1))

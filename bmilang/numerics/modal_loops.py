@@ -16,7 +16,7 @@ _WORST_CONDITION = 1e8
 
 @dataclass(frozen=True)
 class ModalLoops:
-    """Loops from (w, u) to (z, y), with A = diag(poles). `rows` indexes the gains they came from."""
+    """Loops from (w, u) to (z, y), with A = diag(poles). `rows` indexes their gains."""
 
     loop: OpenLoop
     rows: Array

@@ -77,7 +77,7 @@ def solve_tangent(model: LocalModel, start: Vector | None = None, gap: float = 1
             weights, bound = conic_weights, _dual_bound(reduced, conic_weights)
         if bound > 1e-3 * unit:
             break
-    return Tangent(space.lift(step), weights, gain + step @ step / 2, bound)
+    return Tangent(space.lift(step), weights, gain + float(step @ step) / 2, bound)
 
 
 def steepest_direction(

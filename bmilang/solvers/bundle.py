@@ -1,8 +1,8 @@
 """The proximity-control bundle method.
 
-Section 7 of "A proximity control algorithm to minimize nonsmooth and nonconvex semi-infinite maximum
-eigenvalue functions". The first-order model φ is the cheap one of section 10.3, or with the variant
-"exact" that of 10.2. The proximity term is δ times a variable metric.
+Section 7 of "A proximity control algorithm to minimize nonsmooth and nonconvex semi-infinite
+maximum eigenvalue functions". The first-order model φ is the cheap one of section 10.3, or with the
+variant "exact" that of 10.2. The proximity term is δ times a variable metric.
 """
 
 from __future__ import annotations

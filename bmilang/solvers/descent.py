@@ -21,7 +21,6 @@ from bmilang.solvers.curved_steps import curved_descent
 from bmilang.solvers.iterate import Iterate, Settings
 from bmilang.solvers.variable_metric import Recipe, follow_directions
 
-
 _STRAIGHT_STEPS = 20
 
 
@@ -47,7 +46,7 @@ def enlarged_direction(model: LocalModel, weights: Vector | None) -> Tangent:
     levels = np.unique(model.values)[::-1]
     depths = np.append(levels[0] - levels[1:], np.inf)
     warm = weights if weights is not None and len(weights) == len(model.levels) else None
-    tried = []
+    tried: list[tuple[float, Tangent, Vector]] = []
     low, high = 0, len(levels) - 1
     while low <= high:
         k = (low + high) // 2 if tried or warm is None else _last_cut(model, warm, levels)

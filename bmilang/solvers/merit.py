@@ -107,11 +107,11 @@ class ProgressFunction:
 
 
 class ExactPenalty(ProgressFunction):
-    """f + p · max(0, c₁, c₂, ...). Iterates may be infeasible; p grows while they stay so."""
+    """f + p · max(0, c₁, c₂, ...). Iterates may be infeasible; p grows if they stay so."""
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
-        self.penalty, self._relief, self._violation = 10.0, 0.0, np.inf
+        self.penalty, self._violation = 10.0, np.inf
         self._zero = TopEntry(Operator.of(Constant(np.zeros(())), program.space))
         # Aiming just inside makes the limit feasible, although it is approached from outside.
         self._inset = 0.0 if program.equalities else 1e-9
@@ -133,15 +133,12 @@ class ExactPenalty(ProgressFunction):
         self.criterion = Total([Mapped(self.objective, 1 / self.unit), excess])
         flat = LocalModel.planes(np.zeros(1), np.zeros((1, size)))
         penalties = LocalModel.join([flat, *(m.mapped(p, p * self._inset) for m in models[:-1])])
-        self._relief = float(np.linalg.norm(penalties.gradient))
         return add_models([models[-1].mapped(1 / self.unit), penalties])
 
     def learn(self, model: LocalModel, multipliers: Vector, boldness: float = 1.0) -> bool:
-        slope = np.linalg.norm(multipliers @ model.rows)
-        violation, before = self.iterate.violation, self._violation
-        stuck = slope < 0.3 * self._relief or violation > max(before, 0.3)
-        if self.phase == "optimise" and violation > 0 and stuck:
-            self.penalty = min(1.5 * self.penalty, 1e9)
+        violation = self.iterate.violation
+        if self.phase == "optimise" and violation > max(self._violation, 0.3):
+            self.penalty = min(2 * self.penalty, 1e9)
         self._violation = violation
         return False
 

@@ -1,7 +1,7 @@
 """The metric with which a search begins, and to which it returns as the loop changes.
 
-A step is measured by how much it changes the closed-loop response or polynomial. That is free of units, and
-follows the long valleys of a gain far better than a learnt metric does from a cold start.
+A step is measured by how much it changes the closed-loop response or polynomial. That is free of
+units, and follows the long valleys of a gain far better than a metric learnt from a cold start.
 """
 
 from __future__ import annotations

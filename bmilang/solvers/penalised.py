@@ -9,8 +9,8 @@ from bmilang.compiler.criteria.combined import highest
 from bmilang.compiler.criteria.loop import LoopCriterion
 from bmilang.compiler.program import Program
 from bmilang.language.measures.hinf import HinfNorm
-from bmilang.numerics.gain_scales import typical_gain
 from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.gain_scales import typical_gain
 from bmilang.solvers.merit import all_constraints
 
 

@@ -44,9 +44,9 @@ def race(
         over = referee.is_over(work, field.best_f, field.scale, finished, field.leader_is_running)
         if not over and (vacant := field.vacancies()).size:
             field.enter(vacant, nursery.more(len(vacant), field.best_x))
-        if (over or not field.swarm.active.any()) and not field.audit(final=True):
-            if over or nursery.is_exhausted:
-                return field.best_iterate()
+        at_rest = over or not field.swarm.active.any()
+        if at_rest and not field.audit(final=True) and (over or nursery.is_exhausted):
+            return field.best_iterate()
 
 
 class _Field:

@@ -1,7 +1,7 @@
-"""The stopping test of Apkarian and Noll, "Controller design via nonsmooth multidirectional search".
+"""The stopping test: does the tangent program still offer a descent direction?
 
-Section 6 there asks whether the tangent program still offers a descent direction. The measure here
-is the decrease that it offers, relative to the objective, for a step measured relative to x, or
+Section 6 of Apkarian and Noll, "Controller design via nonsmooth multidirectional search". The
+measure is the decrease on offer, relative to the objective, for a step measured relative to x, or
 by the change that it makes to the closed loop where there is one.
 """
 
@@ -43,6 +43,7 @@ def examine_point(program: Program, x: Vector, enriched: bool = False) -> Test:
         model = merit.centre(x, multiplicity_for(len(x)), enriched)
         if model is None:
             return Test(np.inf, np.zeros(len(x)), merit)
+        level = model.value
         relative = model.with_rows(
             model.rows * lengths if roots is None else model.rows @ roots[0]
         ).mapped(1 / merit.size())
@@ -52,5 +53,5 @@ def examine_point(program: Program, x: Vector, enriched: bool = False) -> Test:
     step = lengths * tangent.step if roots is None else roots[0] @ tangent.step
     # On a long gentle slope, as with a very large gain, the derivative says little: go and look.
     line = merit.criterion.along(x, step / (np.linalg.norm(tangent.step) or 1.0))
-    gain = (model.value - min(line(t) for t in (0.01, 0.1, 0.9))) / merit.size()
+    gain = (level - min(line(t) for t in (0.01, 0.1, 0.9))) / merit.size()
     return Test(max(tangent.bound, gain / 100, 0.0), step, merit)

@@ -65,7 +65,7 @@ class Swarm:
         if L is None:
             L = entry_lengths(X)[:, :, None] * np.eye(X.shape[1])
         steepness = np.linalg.norm((g[:, None, :] @ L)[:, 0], axis=1) + 1e-300
-        length = np.minimum(0.5 * abs(f) / steepness, 3.0) if self._is_natural else 0.5
+        length = np.clip(0.5 * abs(f) / steepness, 0.02, 3.0) if self._is_natural else 0.5
         self.H[lanes] = (length / steepness)[:, None, None] * L @ L.swapaxes(1, 2)
         self._renewed_f[lanes], self._renewed_at[lanes] = f, self.iterations[lanes]
         self.active[lanes] = np.isfinite(f) & (self.best_f[lanes] > self.target)

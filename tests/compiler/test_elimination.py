@@ -170,7 +170,7 @@ def test_a_decay_rate_is_the_spectral_abscissa(dual, sign):
     objective = bl.Minimize(alpha) if sign > 0 else bl.Maximize(alpha)
     result = bl.Problem(objective, [decay, P >> 1e-4 * np.eye(2), P << np.eye(2)]).solve(**QUICK)
     assert result.eliminated == ("P",) and sign * result.value == pytest.approx(-0.5, abs=1e-4)
-    assert 1e-4 <= np.linalg.eigvalsh(P.value)[0] and np.linalg.eigvalsh(P.value)[1] <= 1
+    assert np.linalg.eigvalsh(P.value)[0] >= 1e-4 and np.linalg.eigvalsh(P.value)[1] <= 1
 
 
 def test_a_binding_bound_on_p_is_finished_as_written():
@@ -224,10 +224,11 @@ def test_the_h2_inequalities_are_eliminated(form, dt):
         (A.T @ P @ A - P, A.T @ P @ B, B.T @ P @ B) if dt else (bl.he(P @ A), P @ B, 0)
     )
     W = bl.Variable((2, 2) if form == "slack" else (3, 3), symmetric=True, name="W")
-    inputs = lambda weight: [
-        bl.bmat([[lyapunov, cross], ["*", corner - weight * np.eye(2)]]) << 0,
-        bl.bmat([[P, C.T], [C, W]]) >> 0,
-    ]  # noqa: E731
+
+    def inputs(weight):
+        gramian = bl.bmat([[lyapunov, cross], ["*", corner - weight * np.eye(2)]]) << 0
+        return [gramian, bl.bmat([[P, C.T], [C, W]]) >> 0]
+
     cost, constraints = {
         "trace": lambda: (bl.trace(B.T @ P @ B), [lyapunov + C.T @ C << 0, P >> 0]),
         "slack": lambda: (

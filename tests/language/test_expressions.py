@@ -16,9 +16,9 @@ SAME_AS_NUMPY = [
     "M**3", "t**-2", "M**0", "-M + 1", "2 - M", "M + v", "M * v", "M[1]", "M[:, 2]", "M[-1, -1]",
     "M[::2, 1:]", "M[[0, 2]]", "M[[0, 1], [1, 3]]", "v[::-1]", "v[2]", "v[:, None]", "v.T @ N.T",
     "lib.trace(N)", "lib.sum(M)", "lib.sum(M, axis=0)", "lib.sum(M, axis=1)", "lib.diag(v)",
-    "lib.diag(N)", "lib.kron(M, N)", "lib.kron(np.eye(2), N)", "lib.kron(v, v)", "lib.reshape(M, -1)",
+    "lib.diag(N)", "lib.kron(M, N)", "lib.kron(np.eye(2), N)", "lib.kron(v, v)",
     "lib.hstack([M, M @ N])", "lib.vstack([M, v])", "lib.hstack([v, t])", "np.ones((2, 3)) @ M",
-    "np.float64(2) * M", "np.arange(4) - v", "sum([M, M, M])",
+    "np.float64(2) * M", "np.arange(4) - v", "sum([M, M, M])", "lib.reshape(M, -1)",
 ]  # fmt: skip
 
 

@@ -56,7 +56,7 @@ class LoopCriterion(Criterion):
         return values, self._pull_back(X, slopes)
 
     def sensitivity(self, X: Array) -> Array | None:
-        """For each row of X, a matrix M such that d' M d is the squared relative change of the loop."""
+        """For each row of X, an M such that d' M d is the squared relative change of the loop."""
         entries = self.gain.shape[0] * self.gain.shape[1]
         M = self.measure._sensitivity(self.loop, self.gains(X)) if 0 < entries <= 1000 else None
         if M is None:

@@ -87,7 +87,7 @@ class TopEigenvalue(_OfOperator):
 
     def batch(self, X: Array, lanes: Array) -> tuple[Vector, Array]:
         F = self.operator.value(X)
-        finite = np.isfinite(F).all(axis=(1, 2))
+        finite = np.isfinite(F.sum(axis=(1, 2)))
         F = np.where(finite[:, None, None], F, 0.0)
         if self.operator.shape[0] < _PARTIAL_FROM:
             values, vectors = (part[..., -1] for part in np.linalg.eigh(F))

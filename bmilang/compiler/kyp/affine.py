@@ -70,7 +70,7 @@ def _crosses(M: Array, noise: float) -> list[tuple[Vector, Vector]]:
     """Split M into terms of rank one by Gaussian elimination, which keeps its zeros."""
     if not np.isfinite(M).all():
         raise Mismatch("its system matrices are not affine in the other variables")
-    crosses = []
+    crosses: list[tuple[Vector, Vector]] = []
     floor = max(noise, 1e-11 * abs(M).max(initial=0.0))
     M = np.where(abs(M) > noise, M, 0.0)
     while abs(M).max(initial=0.0) > floor and len(crosses) < min(M.shape):
@@ -97,7 +97,9 @@ def square_root(Q: MatrixFunction, probe: Probe, level: int | None) -> Affine:
         if square.diagonal().max(initial=0.0) > 1e-13 * abs(plus).max(initial=0.0) / step**2:
             r = square[square.diagonal().argmax()]
             r = r / np.linalg.norm(r)
-            active.append(k), rights.append(r), singles.append(plus)  # type: ignore[func-returns-value]
+            active.append(k)
+            rights.append(r)
+            singles.append(plus)
             mixed.append(cross @ r - r * (r @ cross @ r) / 2)
     inner = np.zeros((len(active), len(active)))
     for a, b in itertools.combinations_with_replacement(range(len(active)), 2):

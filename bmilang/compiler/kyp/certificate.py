@@ -192,6 +192,6 @@ def _read_limits(use: Use, P: Variable, limits: Limits) -> tuple[Use | None, Lim
         rest = np.delete(np.arange(probe.m), window)
         if not len(rest):
             return None, limits
-        selection = np.eye(probe.m)[rest]
+        selection = as_expression(np.eye(probe.m)[rest])
         return _read_limits(Use(use.owner, selection @ use.expression @ selection.T), P, limits)
     return use, limits

@@ -77,7 +77,7 @@ class Discrete(Dynamics):
         weight = a @ np.linalg.pinv(X, rcond=1e-13, hermitian=True) @ a
         if not weight < 0 or probe.n < 2:
             raise Mismatch
-        factor = -1 / weight
+        factor = -1 / float(weight)
         squares, vectors = np.linalg.eigh(X / factor + np.outer(a, a))
         g = vectors[:, -1] * np.sqrt(max(squares[-1], 1e-100))
         half = np.eye(probe.n)[:, :, None] * g

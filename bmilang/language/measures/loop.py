@@ -95,7 +95,7 @@ class LoopMeasure(Measure):
         return values, gradients
 
     def _sensitivity(self, loop: OpenLoop, gains: Array) -> Array | None:
-        """For each gain, a matrix M such that dK' M dK is the squared relative change of the loop."""
+        """For each gain, an M such that dK' M dK is the squared relative change of the loop."""
         return None
 
     def _cut(
