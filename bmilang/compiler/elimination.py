@@ -64,6 +64,23 @@ class Elimination:
                 accepted = (attempt, backoff)
         return accepted or (attempt, None)
 
+    def with_gains_fixed(self, point: Point) -> tuple[Model, Point] | None:
+        """An LMI for the matrices, and the values that it fixes; None if there is no such LMI.
+
+        Levels stay free if they enter linearly, and are otherwise fixed with a back-off.
+        """
+        backed_off = self._levels.invert(self.original.completed(point), _FASTIDIOUS)
+        gains = {
+            v: backed_off[v] for v in self.apply().variables if v not in self._levels.variables
+        }
+        levels = {v: backed_off[v] for v in self._levels.variables}
+        models = ((self.original.with_values(fixed), fixed) for fixed in (gains, gains | levels))
+        return (
+            next((pair for pair in models if pair[0].degree <= 1), None)
+            if self.original.is_algebraic
+            else None
+        )
+
     def _rebuild(self, point: Point, backoff: float) -> tuple[Point, float]:
         """The point with all its matrices, and the worst excess; inf if a constraint fails."""
         rebuilt, worst = dict(point), -np.inf

@@ -93,6 +93,10 @@ class Epigraph:
     def accepts(self) -> bool:
         return bool(self._levels)
 
+    @property
+    def variables(self) -> set[Variable]:
+        return {level.entry.variable for level in self._levels}
+
     def apply(self) -> Model:
         return self._reduced
 

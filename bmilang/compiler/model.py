@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 
 from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint
 from bmilang.language.expression import Expression
-from bmilang.language.graph import Point, variables_of
+from bmilang.language.graph import Point, variables_of, with_values
 from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound
 from bmilang.language.measures.lambda_max import LambdaMax
 from bmilang.language.variable import Variable
@@ -39,6 +40,17 @@ class Model:
     def completed(self, point: Point) -> Point:
         """The point, with the variables that it lacks as near zero as their bounds allow."""
         return {v: v._unpack(np.clip(0.0, v._low, v._high)) for v in self.variables} | dict(point)
+
+    def with_values(self, point: Point) -> Model:
+        """The expression constraints and the cost that are left when some variables are fixed."""
+        constraints = [
+            copy.copy(c) for c in self.constraints if isinstance(c, ExpressionConstraint)
+        ]
+        for constraint in constraints:
+            constraint.expression = with_values(constraint.expression, point)
+        plain = isinstance(self.cost, LargestEntry)
+        cost = LargestEntry(with_values(self.expressions()[0], point)) if plain else None
+        return Model(cost, tuple(c for c in constraints if c.expression.degree))
 
     def leaves(self) -> Iterator[Measure]:
         """Each elementary measure in the cost and the constraints, once."""

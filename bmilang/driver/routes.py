@@ -160,20 +160,33 @@ def _by_elimination(
     if reduced.verdict == "unbounded" or rank(elimination.apply(), reduced.point)[0]:
         return answer
     answer = replace(answer, verdict=None)
-    affordable = _entries(model) <= _LARGEST_SECOND_ORDER // 2 or backoff is None
-    if monitor.should_stop() or not affordable:
-        return replace(
-            answer,
-            notes=(
-                *answer.notes,
-                f"{', '.join(names)} could only be rebuilt away from the optimum.",
-            ),
+    if backoff is None and not monitor.should_stop():
+        answer = replace(
+            answer, point=_rebuilt_by_lmi(elimination, reduced.point, options, monitor) or point
         )
-    # The reduced answer is a start, finished on the problem as written.
-    once = replace(options, starts=1 if backoff is not None else options.starts)
-    start = point if backoff is not None else reduced.point
-    finished = _direct(model, findings, start, once, monitor)
-    if backoff is not None and rank(model, finished.point) >= rank(model, point):
+    standing = rank(model, answer.point)
+    is_rebuilt = not standing[0]
+    if monitor.should_stop() or (is_rebuilt and _entries(model) > _LARGEST_SECOND_ORDER // 2):
+        note = f"{', '.join(names)} could not be rebuilt at the optimum of the reduced problem."
+        return replace(answer, notes=(*answer.notes, note))
+    if is_rebuilt:
+        finished = _direct(model, findings, answer.point, replace(options, starts=1), monitor)
+    else:
+        finished = _direct(model, findings, reduced.point, options, monitor)
+    if rank(model, finished.point) >= standing:
         return answer
     note = "The reduced answer was a start, finished on the problem as written."
     return replace(finished, eliminated=names, notes=(*finished.notes, note))
+
+
+def _rebuilt_by_lmi(
+    elimination: Elimination, point: Point, options: Options, monitor: Monitor
+) -> Point | None:
+    """For where the Riccati equation is too ill-conditioned, or P has constraints of its own."""
+    found = elimination.with_gains_fixed(point)
+    if found is None or _entries(found[0]) > _LARGEST_CONVEX:
+        return None
+    lmi, fixed = found
+    with monitor.lifting(lambda matrices: elimination.original.completed({**fixed, **matrices})):
+        matrices = _as_written(lmi, (), {}, "convex", options, monitor).point
+    return elimination.original.completed({**fixed, **matrices})

@@ -12,6 +12,7 @@ from bmilang.driver.answer import rank
 from bmilang.language.graph import Point
 from bmilang.language.variable import Variable
 from bmilang.numerics.arrays import Array, Vector
+from bmilang.solvers.natural_metric import natural_roots
 from bmilang.solvers.stabilise import deepened, finish, stabilise
 
 # Good gains come in all sizes, even after scaling.
@@ -86,12 +87,28 @@ class RiccatiStarts(Starts):
         )
 
     @cached_property
-    def gain_sizes(self) -> Vector:
-        reduced = self._reduced.space
-        sizes = reduced.direction(np.ones(reduced.size))
-        return abs(
-            self.program.space.pack({v: v._unpack(sizes[w]) for v, w in reduced.windows.items()})
+    def in_gains(self) -> Vector:
+        return (
+            self.program.space.pack({v: np.ones(v._dims) for v in self._reduced.space.variables})
+            != 0
         )
+
+    def gain_roots(self, x: Vector) -> list[Array]:
+        """The natural metric, and the plain scaling for the plant's slowest time scale."""
+        reduced = self._reduced
+        natural = natural_roots(
+            reduced.criteria, reduced.space.pack(self.program.space.point(x))[None]
+        )
+        roots = [np.diag(reduced.shapes[:2][-1]), *([] if natural is None else natural)]
+        return [self._embedding @ root for root in roots]
+
+    @cached_property
+    def _embedding(self) -> Array:
+        """Maps a step of the reduced program to the entries of x that are gains."""
+        reduced = self._reduced.space
+        steps = reduced.direction(np.eye(reduced.size))
+        moves = [{v: v._unpack(step[w]) for v, w in reduced.windows.items()} for step in steps]
+        return np.array([self.program.space.pack(move)[self.in_gains] for move in moves]).T
 
     @cached_property
     def in_matrices(self) -> Vector:

@@ -18,10 +18,17 @@ from bmilang.numerics.accurate_gain import accurate_gain
 from bmilang.numerics.arrays import EPS, Array, Vector
 from bmilang.numerics.balancing import balance
 from bmilang.numerics.bilinear_map import angles, continuous_poles, to_continuous
-from bmilang.numerics.level_set import level_eigenvalues
+from bmilang.numerics.level_set import level_eigenvalues, single_input_eigenvalues
 from bmilang.numerics.peak_search import PeakSearch, Sample, pole_grid
-from bmilang.numerics.response import WIDE_CHANNEL, FactoredResponse, responses
+from bmilang.numerics.response import (
+    WIDE_CHANNEL,
+    FactoredResponse,
+    ModalResponse,
+    Response,
+    responses,
+)
 
+MANY_STATES = 48  # from here on, the Hamiltonian test dominates the cost
 LEVEL_MARGIN = 1e-9  # the test shows that the norm is below the value times 1 + this
 EXACT_SWEEP = 1e-8  # relative errors at the peaks: above this one they are located again,
 ROUGH_SWEEP = 1e-5  # and above this one the whole sweep is repeated in a slower form
@@ -83,6 +90,7 @@ def peak_gain(
         width = min(high - low, max(low, frequencies[0]))
         frequencies += [low + 1e-6 * width, high - 1e-6 * min(high - low, 1e300), (low + high) / 2]
     for response in responses(*loop.compact, poles, vectors, discrete, tol=1e-5):
+        loop.response = response
         search = PeakSearch(response.gains, low, high, thrifty=loop.wide)
         search.sample(frequencies)
         if not isinstance(response, FactoredResponse):
@@ -173,6 +181,7 @@ class _StableSystem:
         self.compact = (A, *_compress(B, C, D))
         self.poles, self.discrete = poles, discrete
         self.wide = min(self.compact[3].shape) >= WIDE_CHANNEL
+        self.response: Response | None = None
         self._accurate: dict[float, tuple[float, float]] = {}
 
     def accurate(self, frequency: float) -> tuple[float, float]:
@@ -206,17 +215,29 @@ class _StableSystem:
                 error = max(error, 1 - min(gain, estimate) / max(gain, estimate))
         return corrected, error
 
+    def _level_eigenvalues(self, level: float) -> Array:
+        if self.discrete:
+            A, B, C, D = to_continuous(*self.compact)
+            return level_eigenvalues(A, B, C, D, level, continuous_poles(self.poles))
+        modal = self.response
+        if (
+            isinstance(modal, ModalResponse)
+            and min(modal.D.shape) == 1
+            and len(modal.A) >= MANY_STATES
+        ):
+            residues = (modal.C.T[:, :, None] * modal.B[:, None, :]).reshape(len(modal.A), -1)
+            values = single_input_eigenvalues(modal.A + 0j, residues, modal.D.ravel(), level)
+            if values is not None:
+                return values
+        return level_eigenvalues(*self.compact, level, self.poles)
+
     def crossings(self, level: float, low: float, high: float) -> tuple[Vector, Vector]:
         """Return the frequencies where a singular value may cross `level`, and the likely ones.
 
         Rounding moves eigenvalues off the axis, so no tight test picks the imaginary ones: the
         gain itself has to decide at every plausible crossing, and between each two.
         """
-        if self.discrete:
-            system, poles = to_continuous(*self.compact), continuous_poles(self.poles)
-        else:
-            system, poles = self.compact, self.poles
-        values = level_eigenvalues(*system, level, poles)
+        values = self._level_eigenvalues(level)
         frequencies = angles(values.imag) if self.discrete else values.imag
         inside = (low < frequencies) & (frequencies < high)
         frequencies, slopes = frequencies[inside], np.abs(values.real[inside]) / values.imag[inside]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from bmilang.numerics.arrays import Array
+from bmilang.numerics.arrays import EPS, Array
 from bmilang.numerics.balancing import balance
 
 STIFF = 1e7  # the ratio of time scales beyond which slow eigenvalues drown in rounding
@@ -76,3 +76,36 @@ def _pencil_eigenvalues(A: Array, B: Array, C: Array, D: Array, middle: float) -
     _, shift, inverse = min(attempts, key=lambda attempt: attempt[0])
     inverted = np.linalg.eigvals(inverse)
     return middle * (shift + 1 / inverted[np.abs(inverted) > 1e-100])
+
+
+def single_input_eigenvalues(
+    poles: Array, residues: Array, direct: Array, level: float
+) -> Array | None:
+    """Half of the Hamiltonian's eigenvalues, for G = direct + Σ residues[i] / (s - poles[i]).
+
+    With one input, |G|² is a rational function of t = ω² of degree n, so its crossings are the
+    eigenvalues of an n×n matrix, at an eighth of the cost. Returns None where rounding would spoil
+    that. Conjugate poles must follow each other, the upper one first.
+    """
+    sizes, decay = np.abs(poles), -poles.real
+    kernel = -1 / (poles[:, None] + poles)
+    lengths = np.linalg.norm(residues, axis=1)
+    terms = (lengths * (np.abs(kernel) @ lengths + np.linalg.norm(direct)) / decay).sum()
+    spread = sizes.max() / sizes.min() * (sizes / decay).max()
+    if EPS * terms > 1e-12 * level**2 or EPS * spread > 1e-7:
+        return None
+    weights = -2 * poles * (residues @ direct + (kernel * (residues @ residues.T)).sum(axis=1))
+    # Inverting about a frequency amid the time scales, clear of poles and of the level, keeps
+    # both ends accurate and needs no inverse of level² - |direct|².
+    trials = sizes.max() * sizes.min() * np.geomspace(0.05, 20, 15)[:, None]
+    inverted = -1 / (poles**2 + trials)
+    room = level**2 - direct @ direct + (inverted @ weights).real
+    k = (np.abs(room) / np.abs(inverted * trials).max(axis=1)).argmax()
+    if abs(room[k]) < 1e-3 * min(level**2, terms) + 1e-12 * level**2:
+        return None
+    m, w, upper = inverted[k], weights * inverted[k] ** 2 / room[k], np.flatnonzero(poles.imag > 0)
+    M, b, c = np.diag(m.real), np.ones(len(m)), w.real.copy()
+    M[upper, upper + 1], M[upper + 1, upper] = m.imag[upper], -m.imag[upper]
+    b[upper + 1], c[upper], c[upper + 1] = 0.0, 2 * w.real[upper], 2 * w.imag[upper]
+    roots = np.linalg.eigvals(M - np.outer(b, c)) + 0j
+    return 1j * np.sqrt(trials[k] + 1 / roots[np.abs(roots) > 1e-100])

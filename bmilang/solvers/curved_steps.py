@@ -3,12 +3,16 @@
 On a straight line a Lyapunov matrix soon stops fitting its gain, which is why the plain method
 crawls. Here the direction still comes from the tangent program of the inequality as written, in a
 metric where moving P is cheap; but each trial point gets the Riccati start of section 5.1 in
-Thevenet, Noll and Apkarian. As in their table 1, the gap is chosen by the progress achieved.
+Thevenet, Noll and Apkarian. As in their table 1, the gap and the
+metric are chosen by the progress achieved.
 """
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+import itertools
+from collections import defaultdict
+from collections.abc import Generator, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,91 +29,95 @@ _CHEAPNESS = (300.0, 10.0)
 _GAPS = 3
 
 
+class _Trial(NamedTuple):
+    cost: float
+    step: Vector
+
+
 def curved_descent(
     program: Program, x: Vector, settings: Settings, refit: Refit
 ) -> Generator[Iterate, None, Vector | None]:
     """Return the last point, or None if no refit is feasible at the start."""
-    large = len(x) > 5000
+    large, multiplicity = len(x) > 5000, multiplicity_for(len(x), settings.max_multiplicity)
     stall = Stall(0.02 if large else 100 * settings.tol, steps=2 if large else 8)
-    fitted = next(
-        (f for backoff in (*_BACKOFFS[:1], 0.3, 30.0) if (f := refit.fit(x, backoff)) is not None),
-        None,
-    )
+    fitted = _first_fit(refit, x, (_BACKOFFS[0], 0.3, 30.0))
     if fitted is None:
         return None
-    x, cost, length, failures = fitted, refit.cost(fitted), 0.3, 0
-    earlier = [x]
-    for _ in range(settings.max_iterations or (8 if large else 100)):
+    x, cost, failures = fitted, refit.cost(fitted), 0
+    earlier, lengths = [x], defaultdict[int, float](lambda: 0.3)
+    for _ in range(settings.max_iterations or (10 if large else 60)):
         yield evaluate(program, x)
-        directions = list(
-            _directions(program, x, refit, multiplicity_for(len(x), settings.max_multiplicity))
-        )
-        # The sum of the last two moves runs along a valley that they zigzag across.
-        directions += [_unit(x - old, refit) for old in earlier[-3:-2]]
-        found = _search(refit, x, directions, cost, length, _BACKOFFS[failures % len(_BACKOFFS)])
-        if found is None:
+        trials: list[_Trial] = []
+        for k, directions in enumerate(_directions(program, x, refit, multiplicity)):
+            found, lengths[k] = _search(refit, x, directions, cost, lengths[k])
+            trials += found
+        # The sum of the last two steps runs along a valley that they zigzag across.
+        trials += _search(
+            refit, x, [(x - old) * refit.in_gains for old in earlier[-3:-2]], cost, 1.0
+        )[0]
+        before, backoff = cost, _BACKOFFS[failures % len(_BACKOFFS)]
+        for trial in sorted(trials, key=lambda trial: trial.cost)[:4]:
+            if (fitted := refit.fit(x + trial.step, backoff)) is not None:
+                x, cost, earlier = fitted, trial.cost, [*earlier[-2:], fitted]
+                break
+        else:
             failures += 1
             fitted = refit.fit(x, _BACKOFFS[failures % len(_BACKOFFS)])
-            x, gain = x if fitted is None else fitted, 0.0
-        else:
-            x, lower, length = found
-            gain, cost = (cost - lower) / max(abs(cost), abs(lower)), lower
-            earlier = [*earlier[-2:], x]
-        if stall.after(gain):
+            x = x if fitted is None else fitted
+        if stall.after((before - cost) / (max(abs(before), abs(cost)) or 1.0)):
             break
-    return next((f for backoff in (1e-6, 1e-4) if (f := refit.fit(x, backoff)) is not None), x)
+    fitted = _first_fit(refit, x, (1e-6, 1e-4))
+    return x if fitted is None else fitted
 
 
-def _unit(d: Vector, refit: Refit) -> Vector:
-    sizes = refit.gain_sizes
-    gain = sizes > 0
-    return d * gain / (np.linalg.norm(d[gain] / sizes[gain]) or 1.0)
+def _first_fit(refit: Refit, x: Vector, backoffs: Sequence[float]) -> Vector | None:
+    return next((fitted for b in backoffs if (fitted := refit.fit(x, b)) is not None), None)
 
 
-def _directions(program: Program, x: Vector, refit: Refit, multiplicity: int) -> Iterator[Vector]:
-    """The gain's part of the steepest direction, for each of the widest gaps in the spectrum."""
-    gain = refit.gain_sizes > 0
+def _directions(
+    program: Program, x: Vector, refit: Refit, multiplicity: int
+) -> Iterator[list[Vector]]:
+    """For each metric, the gain's part of the steepest direction at the widest spectral gaps."""
     coupling = [b.criterion for b in program.blocks if len(b.operator.expression.variables()) > 1]
     models = [m for c in coupling if (m := c.local_model(x, multiplicity)) is not None]
-    if not models or not gain.any():
+    if not models or not refit.in_gains.any():
         return
     model = LocalModel.join(models)
-    on_gain, on_matrices = (
-        model.rows[:, gain] * refit.gain_sizes[gain],
-        RangeSpace(model.rows[:, refit.in_matrices]).rows,
-    )
+    on_matrices = RangeSpace(model.rows[:, refit.in_matrices]).rows
     depths = -np.sort(np.minimum(model.values, -1e-300))[::-1]
     widths = np.append(depths[1:] / depths[:-1], 1.01)
-    for cut in np.argsort(-widths, kind="stable")[:_GAPS]:
-        enlarged, kept = model.above(-depths[cut])
-        balance = np.linalg.norm(on_gain[kept]) / (np.linalg.norm(on_matrices[kept]) or 1.0)
-        for cheapness in _CHEAPNESS[: 1 if len(kept) == 1 else None]:
-            rows = np.hstack([on_gain[kept], cheapness * balance * on_matrices[kept]])
-            d = np.zeros(len(x))
-            d[gain] = steepest_direction(enlarged.with_rows(rows), gap=1e-3).step[: gain.sum()]
-            if d.any():
-                yield _unit(d * refit.gain_sizes, refit)
+    model = model.with_rows(model.rows[:, refit.in_gains])
+    cuts = [model.above(-depths[k]) for k in np.argsort(-widths, kind="stable")[:_GAPS]]
+    for root in refit.gain_roots(x):
+        moves: list[Vector] = []
+        for (enlarged, kept), cheapness in itertools.product(cuts, _CHEAPNESS):
+            on_gain = enlarged.rows @ root
+            balance = np.linalg.norm(on_gain) / (np.linalg.norm(on_matrices[kept]) or 1.0)
+            rows = np.hstack([on_gain, cheapness * balance * on_matrices[kept]])
+            move = steepest_direction(enlarged.with_rows(rows), gap=1e-3).step[: root.shape[1]]
+            move /= np.linalg.norm(move) or 1.0
+            if move.any() and all(move @ other < 0.9999 for other in moves):
+                moves.append(move)
+        directions = np.zeros((len(moves), len(x)))
+        directions[:, refit.in_gains] = np.reshape(moves, (len(moves), root.shape[1])) @ root.T
+        yield list(directions)
 
 
 def _search(
-    refit: Refit, x: Vector, directions: list[Vector], cost: float, length: float, backoff: float
-) -> tuple[Vector, float, float] | None:
-    """The refitted point, its cost and the length of the step; None if nothing descends."""
-    if not directions:
-        return None
-    for t in length * 8.0 ** -np.arange(4):
+    refit: Refit, x: Vector, directions: list[Vector], cost: float, length: float
+) -> tuple[list[_Trial], float]:
+    """The descending steps along the best of the directions, and the length to try next time."""
+    for t in length * 8.0 ** -np.arange(4 * bool(directions)):
         first, best = min((refit.cost(x + t * d), k) for k, d in enumerate(directions))
         if first < cost:
             break
     else:
-        return None
+        return [], length / 64
     d, costs = directions[best], {t: first}
-    while min(costs, key=costs.__getitem__) == t and len(costs) < 10:
+    while min(costs, key=costs.__getitem__) == t and len(costs) < 12:
         t *= 3
         costs[t] = refit.cost(x + t * d)
     t = min(costs, key=costs.__getitem__)
     costs |= {s: refit.cost(x + s * d) for s in (t / 1.7, t * 1.7)}
-    for t in sorted(costs, key=costs.__getitem__)[:4]:
-        if costs[t] < cost and (fitted := refit.fit(x + t * d, backoff)) is not None:
-            return fitted, costs[t], t
-    return None
+    trials = [_Trial(value, s * d) for s, value in costs.items() if value < cost]
+    return trials, min(costs, key=costs.__getitem__)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 from bmilang.compiler.program import Program
-from bmilang.numerics.arrays import Vector
+from bmilang.numerics.arrays import Array, Vector
 
 Verdict = Literal["optimal", "locally_optimal", "infeasible", "unbounded"]
 
@@ -17,8 +17,11 @@ class Refit(Protocol):
     """The Riccati start, offered again at any point of a model with Lyapunov matrices."""
 
     @property
-    def gain_sizes(self) -> Vector:
-        """For each entry of x, its natural size; zero if refitting determines it."""
+    def in_gains(self) -> Vector:
+        """Marks the entries of x that refitting leaves alone."""
+
+    def gain_roots(self, x: Vector) -> list[Array]:
+        """For each plausible metric, the matrix that maps its unit steps to those entries."""
 
     @property
     def in_matrices(self) -> Vector:

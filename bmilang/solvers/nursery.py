@@ -7,11 +7,12 @@ from collections.abc import Callable, Generator
 import numpy as np
 
 from bmilang.compiler.program import Program
+from bmilang.language.measures.poles import PoleMeasure
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.solvers.bfgs import seek_feasibility
 from bmilang.solvers.iterate import Iterate
 from bmilang.solvers.referee import evaluation_cost
-from bmilang.solvers.stabilise import finish, stabilise
+from bmilang.solvers.stabilise import excess_swarm, finish, loops_to_stabilise, stabilise
 
 MOST_LANES = 24
 _STEPS, _BRIEF_STEPS = 150, 30
@@ -93,7 +94,14 @@ class Nursery:
         count = int(min(count, self.fresh_left))
         self.fresh_left, self._drawn = self.fresh_left - count, self._drawn + count
         starts = [self.draw(k) for k in range(self._drawn - count, self._drawn)]
-        return np.reshape(starts, (count, self.program.space.size))
+        X = np.reshape(starts, (count, self.program.space.size))
+        poles = [c for c in self.program.loops if isinstance(c.measure, PoleMeasure)]
+        if poles and count > 1 and not loops_to_stabilise(self.program):
+            # Descending on the worst pole alone often ends at a marginal loop with hardly any gain.
+            swarm = excess_swarm(self.program, poles, X[1::2])
+            finish(swarm.run(2 * _BRIEF_STEPS, count))
+            X[1::2] = self.program.space.clip(swarm.best_x)
+        return X
 
     def _perturbed(self, best: Vector, count: int) -> Array:
         count = int(min(count, self.perturbed_left))

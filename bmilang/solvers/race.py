@@ -58,6 +58,9 @@ class _Field:
         floor = objective_floor(program, X[0])
         self.taxed = Taxed(program.objective, tol, floor)
         self.oracle = Penalised(replace(program, objective=self.taxed), floor)
+        self.floor = floor * (
+            1.0 if getattr(program.model.cost, "_is_nonnegative", False) else 0.01
+        )
         self.swarm = Swarm(self.oracle, X[np.arange(lanes) % len(X)], criteria=program.criteria)
         self.swarm.active[len(X) :] = False
         self.entered = self.swarm.active.copy()
@@ -69,7 +72,7 @@ class _Field:
 
     @property
     def scale(self) -> float:
-        return abs(self.best_f) + self.oracle.floor + 1e-300
+        return abs(self.best_f) + self.floor + 1e-300
 
     @property
     def leader_is_running(self) -> bool:
@@ -89,8 +92,8 @@ class _Field:
         """Stop the runs that cannot win or have converged; return the values of all that ended."""
         f = self.swarm.best_f
         lowest = min(self.best_f, f.min())
-        pace = (self.past[self.clock % self.window] - f) / (abs(f) + self.oracle.floor + 1e-300)
-        behind = np.log1p((f - lowest) / (abs(lowest) + self.oracle.floor + 1e-300))
+        pace = (self.past[self.clock % self.window] - f) / (abs(f) + self.floor + 1e-300)
+        behind = np.log1p((f - lowest) / (abs(lowest) + self.floor + 1e-300))
         slowest = np.where(f <= lowest, 20 * self.tol, (behind + _MARGIN) / _HORIZON)
         self.swarm.active &= ~(pace < slowest)
         ended = self.entered & ~self.swarm.active

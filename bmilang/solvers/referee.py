@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from bmilang.compiler.program import Program
+from bmilang.language.measures.poles import PoleMeasure
 from bmilang.numerics.arrays import Vector
 
 _STEP_COST = 1.2e-3
@@ -39,6 +40,9 @@ class Referee:
         self.open_ended, self.cost = open_ended, evaluation_cost(program)
         # A costly problem gets more work, so that it still gets a fair number of steps.
         self.stretch = max(1.0, self.cost / _COSTLY, program.space.size / 30)
+        # Poles meet at an optimum, and runs close in on it slowly.
+        self.on_poles = all(isinstance(c.measure, PoleMeasure) for c in program.loops)
+        self.stretch *= 3 if self.on_poles else 1
         self.finishers: list[float] = []
         self.record, self.record_work = np.inf, 0.0
 
@@ -59,4 +63,8 @@ class Referee:
         settled = agreeing >= max(_AGREEING_RUNS, _AGREEING_SHARE * len(self.finishers))
         patience = max(_PATIENCE * self.stretch, _PATIENCE_SHARE * self.record_work)
         stale = work > self.record_work + patience
-        return work > most * (1 + _OVERTIME * is_running) or stale or (settled and not is_running)
+        return (
+            work > most * (1 + _OVERTIME * is_running)
+            or stale
+            or (settled and not is_running and work > self.on_poles * _PATIENCE)
+        )

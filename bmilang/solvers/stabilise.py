@@ -57,12 +57,7 @@ def stabilise(
     X, excess = yield from _lower(program, instability, X, steps, enough)
     if not persist or excess.min() <= 0:
         return X, excess
-    norms = loops_to_stabilise(program)
-    poles = [
-        LoopCriterion(PoleExcess(n.measure.system), n.loop.without_channel(), n.gain, True)
-        for n in norms
-    ]
-    swarm = Swarm(Boxed(program, highest(poles)), X, 0.0, poles)
+    swarm = excess_swarm(program, loops_to_stabilise(program), X)
     for _ in swarm.run(4 * steps, enough=1):
         yield _progress(program, X, excess)
     moved, lower = yield from _lower(program, instability, swarm.best_x, steps, 1)
@@ -71,6 +66,15 @@ def stabilise(
         leaders = np.argsort(excess, kind="stable")[:2]
         X[leaders], excess[leaders] = yield from by_shifted_norm(program, X[leaders], 20)
     return X, excess
+
+
+def excess_swarm(program: Program, loops: list[LoopCriterion], X: Array) -> Swarm:
+    """Runs that push all poles of the loops towards stability together."""
+    poles = [
+        LoopCriterion(PoleExcess(c.measure.system), c.loop.without_channel(), c.gain, True)
+        for c in loops
+    ]
+    return Swarm(Boxed(program, highest(poles)), X, 0.0, poles)
 
 
 def _lower(

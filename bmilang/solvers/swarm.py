@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from bmilang.compiler.criteria.base import Criterion
+from bmilang.compiler.criteria.loop import LoopCriterion
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.memory import require_memory
 from bmilang.solvers.natural_metric import RENEWAL, entry_lengths, natural_roots
@@ -46,6 +47,10 @@ class Swarm:
         self.best_x, self.best_f = self.x.copy(), self.f.copy()
         self._renewed_f, self._renewed_at = np.zeros((2, count))
         self._stuck = np.zeros(count, bool)
+        # Where poles meet, only a metric that has learnt for long makes headway.
+        leaves = (leaf for criterion in criteria for leaf in criterion.leaves())
+        on_norm = any(isinstance(c, LoopCriterion) and c.measure._needs_stability for c in leaves)
+        self._lifetime = (12 + size // 2) * (1 if on_norm or target > -np.inf else 20)
         self.steps = self.evaluations = 0
         self.restart(np.arange(count), X)
 
@@ -78,7 +83,7 @@ class Swarm:
         due = self._stuck & (gain > 1e-4)
         self._stuck[:] = False
         if self._is_natural:
-            aged = self.iterations - self._renewed_at >= 12 + self.x.shape[1] // 2
+            aged = self.iterations - self._renewed_at >= self._lifetime
             due |= self.active & ((gain > RENEWAL) | (aged & (gain > 0.003)))
         if due.any():
             self._renew(due.nonzero()[0])

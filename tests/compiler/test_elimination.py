@@ -116,6 +116,14 @@ def test_a_near_miss_never_gives_a_wrong_answer(miss, seed):
         assert max(true_norm(p, result[K]) for p in plants) <= result.value * (1 + 1e-6)
 
 
+def test_an_lmi_rebuilds_p_where_the_riccati_equation_fails(monkeypatch):
+    monkeypatch.setattr("bmilang.compiler.elimination.lyapunov_matrices", lambda *_: ())
+    plant, best = reference(0)
+    result = bounded_real(plant).solve(**QUICK)
+    assert result.feasible and result.value == pytest.approx(best, rel=1e-3)
+    assert true_norm(plant, result["K"]) <= result.value * (1 + 1e-6)
+
+
 def test_the_reason_is_given_when_nothing_is_eliminated():
     plant = random_plant(0)
     K, P, gamma = declare(plant)

@@ -70,6 +70,6 @@ def test_full_order_hinf_reaches_the_riccati_optimum(dt):
 def test_two_masses_and_a_spring_reach_their_six_fold_pole():
     A, B, C, _ = bl.tf(1, [1, 0, 2, 0, 0])
     plant = bl.Plant(A, B, B, C, C)
-    result = bl.synthesize(plant, 2, "abscissa", starts=96, workers=1)
+    result = bl.synthesize(plant, 2, "abscissa")
     T = control.feedback(control.ss(A, B, C, 0), result.controller.to_control(), sign=1)
     assert -0.78 < T.poles().real.max() <= -0.7

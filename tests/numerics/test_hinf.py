@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import slycot
-from hypothesis import given, strategies
+from hypothesis import assume, given, strategies
 
 from bmilang.errors import InputError
 from bmilang.numerics import hinf, response
 from bmilang.numerics.hinf import peak_gain
+from bmilang.numerics.level_set import level_eigenvalues, single_input_eigenvalues
 from tests.numerics.systems import (
     close,
     compleib,
@@ -54,10 +55,12 @@ def matrices(system):
     return control.ssdata(control.ss(system))
 
 
-@pytest.fixture(params=["sweep", "no sweep"])
+@pytest.fixture(params=["sweep", "no sweep", "no sweep, half size"])
 def with_and_without_sweep(request, monkeypatch):
     """Without its grid, the Hamiltonian test alone has to find the highest peak."""
-    if request.param == "no sweep":
+    if "half size" in request.param:
+        monkeypatch.setattr(hinf, "MANY_STATES", 1)
+    if "no sweep" in request.param:
         monkeypatch.setattr(hinf, "pole_grid", lambda *_: np.array([1e-3]))
 
 
@@ -179,6 +182,17 @@ def test_high_gain_and_slow_decay_together(seed):
     gains = [exact_gain(system, norm.frequencies[0] + offset) for offset in (0, -1e-10, 1e-10)]
     assert norm.value == pytest.approx(gains[0], rel=1e-9)
     assert gains[0] == max(gains)
+
+
+@given(seed=seeds)
+def test_the_half_size_test_finds_the_crossings_of_the_hamiltonian(seed):
+    A, B, C, D = system = random_system(np.random.default_rng(seed), 9, 1, 3)
+    poles, V = np.linalg.eig(A)
+    level = 0.8 * ab13dd(system)[0]
+    half = single_input_eigenvalues(poles + 0j, np.linalg.solve(V, B) * (C @ V).T, D[:, 0], level)
+    assume(half is not None)
+    whole = level_eigenvalues(*system, level, poles)
+    assert abs(half[:, None] / whole - 1).min(axis=1).max() < 1e-6
 
 
 def test_peaks_at_both_ends():

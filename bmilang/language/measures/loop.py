@@ -120,7 +120,8 @@ class LoopMeasure(Measure):
         return self._exact(point).value
 
     def _exact(self, point: Point, full_check: bool = False) -> Exact:
-        if self.system.nstates > _LARGEST_DIRECT:
+        is_numeric = all(isinstance(M, np.ndarray) for M in self.system)
+        if self.system.nstates > (LARGEST_PROVED if is_numeric else _LARGEST_DIRECT):
             return self._at_gain(dense(graph.evaluate(self._form[1], point)), full_check=full_check)
         A, B, C, D = (dense(graph.evaluate(M, point)) for M in self.system._expressions())
         if not all(np.isfinite(M).all() for M in (A, B, C, D)):
