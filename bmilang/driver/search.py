@@ -29,7 +29,9 @@ def multistart(starts: Starts, method: str, options: Options, monitor: Monitor) 
     """The best result of a named method over its starts."""
     program = starts.program
     usual = METHODS[method].starts
-    if options.method == "auto" and method == "interior" and program.space.size <= 40:
+    # A few scalar unknowns make for cheap runs and many local optima.
+    few_scalars = program.space.size <= 40 and not any(v.symmetric for v in program.space.variables)
+    if options.method == "auto" and method == "interior" and few_scalars:
         usual = _AUTO_INTERIOR_STARTS
     usual = 1 if program.space.size > _MANY_VARIABLES or not program.space.size else usual
     most = 1 if method == "convex" else options.starts or _PERSISTENCE * usual

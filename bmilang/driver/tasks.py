@@ -73,8 +73,8 @@ class Task:
             settings = replace(settings, refit=self.starts)
         x = self.starts(self.index)
         if not len(x):
-            yield evaluate(self.program, x)
-            return None
+            yield (only := confirm(self.program, evaluate(self.program, x)))
+            return replace(only, verdict="optimal") if self.method == "convex" else only
         if not (method.smooth or method.stabilises):
             X, excess = yield from stabilise(self.program, x[None], steps=150)
             if not excess[0] <= 0:

@@ -90,10 +90,12 @@ class Expression:
 
     @property
     def ndim(self) -> int:
+        """0 for a scalar, 1 for a vector, 2 for a matrix."""
         return len(self.shape)
 
     @property
     def size(self) -> int:
+        """The number of entries."""
         return self._dims[0] * self._dims[1]
 
     @property

@@ -142,14 +142,17 @@ class StateSpace:
 
     @property
     def nstates(self) -> int:
+        """The number of states."""
         return self.A.shape[0]
 
     @property
     def ninputs(self) -> int:
+        """The number of inputs."""
         return self.D.shape[1]
 
     @property
     def noutputs(self) -> int:
+        """The number of outputs."""
         return self.D.shape[0]
 
     @property

@@ -27,9 +27,11 @@ def evaluation_cost(program: Program, poles_only: bool = False) -> float:
     microseconds = 10.0 + sum(20 + block.operator.shape[0] ** 3 / 200 for block in program.blocks)
     for criterion in program.loops:
         n, (narrow, wide) = criterion.loop.states, sorted(criterion.loop.D11.shape)
-        microseconds += 20 + 3 * n + 0.35 * n**2 + 0.003 * n**3
-        if narrow > 1 and not poles_only:
-            microseconds += 12 * narrow + 0.05 * narrow * wide * (n + narrow)
+        cost = 20 + 3 * n + 0.35 * n**2 + 0.003 * n**3
+        if not poles_only:
+            cost += (narrow > 1) * (12 * narrow + 0.05 * narrow * wide * (n + narrow))
+            cost *= criterion.measure._slowness
+        microseconds += cost
     return 1e-6 * microseconds
 
 

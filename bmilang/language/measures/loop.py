@@ -63,6 +63,7 @@ class LoopMeasure(Measure):
 
     _name = ("", "")  # in text and in LaTeX
     _needs_stability = False
+    _slowness = 1.0  # the cost of a value, as a multiple of the batched H∞ norm's
     _is_projectable = False  # a projection that has its peaks and leading poles has its value
 
     def __init__(self, system: StateSpace) -> None:

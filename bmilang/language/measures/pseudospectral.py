@@ -19,6 +19,8 @@ from bmilang.numerics.open_loop import OpenLoop
 
 
 class Pseudospectral(LoopMeasure):
+    _slowness = 10.0
+
     def __init__(self, system: StateSpace, eps: float, radial: bool) -> None:
         # As a channel, the states keep their coordinates: the measure depends on them.
         identity = np.eye(system.nstates)
