@@ -158,15 +158,25 @@ def sparse():
         measured,
         met,
     )
-    verified = {}
+
+
+def awkward():
+    """Dense plants of 240 to 480 states; a controller of order 1 where no static gain is found."""
+    verified, dynamic = {}, []
     for name in ("CM4_IS", "CM5", "CM5_IS", "ISS2", "TL"):
-        value, seconds, K = _solve_file(name)
-        verified[name] = judge(name, K) <= value * (1 + 1e-6) < np.inf
-        log(name, value, round(seconds, 1), verified[name])
+        result = bl.synthesize(ours(name), workers=1)
+        if not result.feasible:
+            log(name, result.message)
+            first_order = bl.controllers.fixed_order(ours(name).nu, ours(name).ny, 1)
+            result = bl.synthesize(ours(name), controller=first_order, workers=1)
+            dynamic.append(name)
+        verified[name] = judge(name, result.controller) <= result.value * (1 + 1e-6) < np.inf
+        log(name, result.value, round(result.seconds, 1), verified[name])
+    measured = tally(verified) + f"; {' and '.join(dynamic)} at order 1" * bool(dynamic)
     yield Figure(
         "CM4_IS, CM5, CM5_IS, ISS2, TL: verified controller",
         "all",
-        tally(verified),
+        measured,
         all(verified.values()),
     )
 
@@ -214,4 +224,4 @@ def importing():
 
 
 if __name__ == "__main__":
-    main([small, dense, evaluation, alternation, sparse, growth, workers, importing])
+    main([small, dense, evaluation, alternation, sparse, awkward, growth, workers, importing])
