@@ -98,7 +98,6 @@ class Elimination:
         return rebuilt, worst
 
     def _involves(self, constraint: Constraint, finding: Finding) -> bool:
-
         trace = finding.certificates[0].trace
         own = [finding.P, *([trace.slack.W] if trace and trace.slack else [])]
         return any(mentions(constraint._expressions(), matrix) for matrix in own)

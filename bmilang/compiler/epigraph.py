@@ -105,7 +105,7 @@ class Epigraph:
         point = self.original.completed(point)
         for level in reversed(self._levels):
             floor = level.floor._evaluate(point)
-            height = min(floor + backoff * (abs(floor) or 1e-3), max(level.ceiling, floor))
+            height = min(floor + backoff * (abs(floor) or 1e-3), level.ceiling)
             point = level.entry.set(point, level.sign * min(height, 1e150))
         return point
 

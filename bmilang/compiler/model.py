@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint
+from bmilang.language.constraints import Constraint, ExpressionConstraint
 from bmilang.language.expression import Expression
 from bmilang.language.graph import Point, variables_of, with_values
 from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound
@@ -67,10 +67,6 @@ class Model:
     def degree(self) -> float:
         degrees = [expression.degree for expression in self.expressions()]
         return max(degrees, default=0) if self.is_algebraic else math.inf
-
-    @property
-    def has_nonlinear_equalities(self) -> bool:
-        return any(isinstance(c, Equality) and not is_linear(c) for c in self.constraints)
 
 
 def is_linear(constraint: Constraint) -> bool:

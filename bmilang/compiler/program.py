@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from bmilang.compiler.criteria.base import Criterion
-from bmilang.compiler.criteria.combined import Highest, Mapped, Total, highest
+from bmilang.compiler.criteria.combined import Mapped, highest
 from bmilang.compiler.criteria.loop import LoopCriterion
 from bmilang.compiler.criteria.polynomial import TopEigenvalue, TopEntry
-from bmilang.compiler.criteria.sampled import Sampled
 from bmilang.compiler.equalities import eliminate_equalities, feedthroughs
+from bmilang.compiler.lowering import Lowering, margin_of
 from bmilang.compiler.model import Model, is_linear
 from bmilang.compiler.operator import Operator
 from bmilang.compiler.scaling import scale_space
@@ -29,24 +29,17 @@ from bmilang.language.constraints import (
 )
 from bmilang.language.expression import Expression
 from bmilang.language.measures.base import (
-    LargestEntry,
-    Maximum,
-    Measure,
     MeasureBound,
-    Sum,
-    Weighted,
 )
 from bmilang.language.measures.lambda_max import LambdaMax
 from bmilang.language.measures.loop import LoopMeasure
 from bmilang.language.measures.poles import PoleMeasure, instability
 from bmilang.language.nodes import Constant
-from bmilang.numerics.arrays import Array, Vector, dense, largest_entry
+from bmilang.numerics.arrays import Array, Vector, largest_entry
 from bmilang.numerics.gain_scales import gain_scales
 from bmilang.numerics.memory import require_memory
 from bmilang.numerics.open_loop import OpenLoop
 
-# The distance that a strict inequality keeps by default, for a constraint of size one.
-STRICT_MARGIN = 1e-7
 # The least decay rate that counts as stable, unless the plant itself is far slower.
 DEFAULT_DECAY = 1.05e-7
 
@@ -141,9 +134,9 @@ def compile_program(
     space, weights, shapes = scale_space(
         space, [c.expression for c in written] + eigenvalues, gains
     )
-    lowering = _Lowering(Tape(space), loops, stand_ins)
+    lowering = Lowering(Tape(space), loops, stand_ins)
     blocks = [
-        Block(c, lowering.operator(c.expression), weight, _margin(c, weight))
+        Block(c, lowering.operator(c.expression), weight, margin_of(c, weight))
         for c, weight in zip(written, weights, strict=False)
     ]
     inequalities = tuple(b for b in blocks if not isinstance(b.constraint, Equality))
@@ -213,46 +206,3 @@ def _search_loop(
     if min_decay is not None:
         margin = min(margin, 0.5 * min_decay * (measure.system.dt or 1.0))
     return replace(loop, margin=margin)
-
-
-def _margin(constraint: Constraint, weight: float) -> float:
-    if not constraint._strict:
-        return 0.0
-    return STRICT_MARGIN if constraint._margin is None else weight * constraint._margin
-
-
-@dataclass
-class _Lowering:
-    tape: Tape
-    loops: Mapping[LoopMeasure, OpenLoop]
-    stand_ins: Mapping[LoopMeasure, OpenLoop]
-
-    def operator(self, expression: Expression) -> Operator:
-        return Operator(expression, self.tape)
-
-    def criterion(self, measure: Measure) -> Criterion:
-        parts = [self.criterion(part) for part in measure._parts]
-        match measure:
-            case LargestEntry():
-                return TopEntry(self.operator(measure.expression))
-            case LambdaMax():
-                return TopEigenvalue(self.operator(measure.expression))
-            case LoopMeasure():
-                gain = self.operator(measure._form[1])
-                return LoopCriterion(measure, self.loops[measure], gain, measure in self.stand_ins)
-            case Maximum():
-                return Highest(parts)
-            case Sum():
-                return Total(parts)
-            case Weighted():
-                return Mapped(parts[0], measure.weight, exponent=measure.exponent)
-        return Sampled(measure, self.tape.space)
-
-    def bound(self, constraint: MeasureBound) -> Criterion:
-        measure, bound = self.criterion(constraint.measure), self.operator(constraint.bound)
-        if bound.degree:
-            excess = Total([measure, TopEntry(self.operator(-constraint.bound))])
-            return Mapped(excess, 1.0, _margin(constraint, 1.0))
-        level = dense(bound.value(np.zeros(self.tape.space.size))).item()
-        weight = 1 / abs(level) if level and constraint.measure._is_nonnegative else 1.0
-        return Mapped(measure, weight, _margin(constraint, weight) - weight * level)

@@ -28,7 +28,7 @@ class SmoothForm:
 
     def __init__(self, model: Model) -> None:
         self.original = model
-        self.origins: dict[int, Constraint] = {}
+        self.origins: dict[int, int] = {}
         self._levels: dict[Variable, Measure] = {}
         self._added: list[Constraint] = []
 
@@ -64,7 +64,7 @@ class SmoothForm:
     def _bound(self, constraint: MeasureBound) -> Constraint:
         rewritten = self._below(constraint.measure, constraint.bound)
         rewritten._strict, rewritten._margin = constraint._strict, constraint._margin
-        self.origins[id(rewritten)] = constraint
+        self.origins[rewritten._key] = constraint._key
         return rewritten
 
     def _below(self, measure: Measure, level: Expression) -> Constraint:

@@ -66,7 +66,7 @@ class Monitor:
         self.callback, self.reported, self.verbose = callback, reported, verbose
         self.stop_file = stop_file
         self.stopped = ""
-        self.start, self.starts_run = 0, 0
+        self.start = 0
         self.history: list[Record] = []
         self.failures: list[str] = []
         self.callback_error: Exception | None = None

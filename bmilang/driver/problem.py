@@ -174,13 +174,8 @@ class Problem:
             for criterion in program.criteria:
                 criterion.confirm(x)
             measure = examine_point(program, x).measure if len(x) else 0.0
-        inside = all(
-            ((v._low <= v._pack(M)) & (v._pack(M) <= v._high)).all() for v, M in point.items()
-        )
-        feasible = checked.feasible and inside
-        return Stationarity(
-            measure, bool(measure <= tol and feasible), feasible, self._reported(checked.cost)
-        )
+        passed = bool(measure <= tol and checked.feasible)
+        return Stationarity(measure, passed, checked.feasible, self._reported(checked.cost))
 
     def __repr__(self) -> str:
         lines = [repr(self.objective or "Find a feasible point"), *map(repr, self.constraints[:20])]

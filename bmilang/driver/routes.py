@@ -105,10 +105,7 @@ def _as_written(
     if method != "convex" and (elimination := Elimination(model, findings)).accepts():
         starts = RiccatiStarts(program, given, options.seed, elimination)
     answer = Answer.of(program, multistart(starts, method, options, monitor), method)
-    duals = {
-        id(form.origins[key]) if key in form.origins else key: dual
-        for key, dual in answer.duals.items()
-    }
+    duals = {form.origins.get(key, key): dual for key, dual in answer.duals.items()}
     return replace(answer, point=form.invert(answer.point), duals=duals)
 
 

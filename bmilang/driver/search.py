@@ -78,7 +78,7 @@ def gather(
             results.append(best)
             if is_enough(results):
                 break
-    if errors and len(errors) == index + 1:
+    if errors and len(errors) == index + 1 and all(result.rank[0] for result in results):
         raise errors[0]
     with np.errstate(all="ignore"):
         return min(results, key=_preference) if results else evaluate(starts.program, starts(0))

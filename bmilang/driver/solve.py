@@ -66,7 +66,7 @@ def solve(model: Model, reported: Callable[[float], float], options: Options) ->
     if checked.warning:
         warnings.warn(checked.warning, ModelWarning, stacklevel=3)
     for constraint in model.constraints:
-        constraint.dual_value = answer.duals.get(id(constraint))
+        constraint.dual_value = answer.duals.get(constraint._key)
     if checked.feasible:
         for variable in model.variables:
             variable.value = answer.point[variable]

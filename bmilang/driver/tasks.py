@@ -22,7 +22,6 @@ Run = Generator[Iterate, None, Iterate | None]
 """Yields its iterates, and returns its result."""
 
 _CONFIRMATIONS = 4
-_REFITS = 30
 
 
 class Outcome(NamedTuple):

@@ -49,6 +49,12 @@ def verify(
         for k, (constraint, check) in enumerate(checks)
         if not check.holds
     ]
+    complaints += [
+        f"{v.name} is outside its bounds."
+        for v in model.variables
+        if v.bounds is not None
+        and (np.clip(v._pack(point[v]), v._low, v._high) != v._pack(point[v])).any()
+    ]
     if not cost < math.inf:
         complaints.append("The objective is infinite.")
     violation = max([0.0, *(check.excess for _, check in checks)]) if cost < math.inf else math.inf

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import pickle
 import signal
 import tempfile
 import time
@@ -19,7 +20,7 @@ T = TypeVar("T")
 
 # Starting processes costs about a second; by default they are used once more than this is ahead.
 _WORTHWHILE_SECONDS = 6.0
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.005
 _IN_WORKER = "BMILANG_IN_WORKER"
 
 
@@ -93,7 +94,7 @@ def _in_order(
                 elif pending[0][1].done():
                     yield pool.collect(*pending.popleft(), monitor.deadline)
                 else:
-                    time.sleep(_POLL_SECONDS / 10)
+                    time.sleep(_POLL_SECONDS)
             except KeyboardInterrupt:
                 if monitor.stopped == INTERRUPTED:
                     return
@@ -167,9 +168,8 @@ class _Processes(_Pool):
         except BrokenExecutor:
             if self.stop_file.exists():
                 return Delivery(None, [], "it was interrupted")
-        except Exception as error:
-            if not _is_transport_error(error):
-                raise
+        except pickle.PicklingError:
+            # A model that cannot travel, such as a black box around a socket, runs here.
             return Delivery(task(Monitor(deadline)), [])
         # One death fails every task in the pool. Alone, only the culprit dies again.
         with ProcessPoolExecutor(1, initializer=_ignore_interrupts, env={_IN_WORKER: "1"}) as alone:
@@ -190,13 +190,6 @@ class _Processes(_Pool):
         for future in futures:
             if not future.cancel():
                 future.exception()
-
-
-def _is_transport_error(error: Exception) -> bool:
-    """A model that cannot be pickled, such as a black box around a socket, runs here."""
-    import pickle
-
-    return isinstance(error, pickle.PicklingError)
 
 
 class _Cluster(_Pool):
@@ -232,6 +225,4 @@ class _Cluster(_Pool):
 
 def _run_pickled(task: bytes, seconds: float) -> Delivery[Any]:
     """The time left travels in place of the deadline, because clocks differ between machines."""
-    import pickle
-
     return _run_elsewhere(pickle.loads(task), time.time() + seconds, None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import numbers
 import warnings
 from dataclasses import dataclass
@@ -21,6 +22,9 @@ from bmilang.numerics.arrays import EPS, Array
 # An entry may miss by this fraction of the terms that were summed into it, plus a floor.
 RELATIVE_TOLERANCE = 1e-8
 ABSOLUTE_TOLERANCE = 1e-10
+
+# Unlike its id, the key of a constraint survives the trip to a worker process.
+_keys = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Constraint:
 
     def __init__(self, left: Any, right: Any) -> None:
         self._left, self._right = left, right
+        self._key = next(_keys)
         self._strict = False
         self._margin: float | None = None
         self.dual_value: Any = None
@@ -209,5 +214,5 @@ def strict(constraint: Constraint, margin: float | None = None) -> Constraint:
     if margin is not None and not (isinstance(margin, numbers.Real) and 0 < margin < np.inf):
         raise ModelError(f"The margin must be a positive number, but it is {margin!r}.")
     result = copy.copy(constraint)
-    result._strict, result._margin = True, margin
+    result._key, result._strict, result._margin = next(_keys), True, margin
     return result

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
-BLUE, RED, GREEN, ORANGE, PINK, SKY = COLOURS = (
+COLOURS = (
     "#0072b2",
     "#d55e00",
     "#009e73",
@@ -19,6 +19,7 @@ BLUE, RED, GREEN, ORANGE, PINK, SKY = COLOURS = (
     "#cc79a7",
     "#56b4e9",
 )
+BLUE, RED = COLOURS[:2]
 GREY = "#7f8790"
 SIZE = (6.4, 4.0)
 

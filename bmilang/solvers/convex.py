@@ -136,7 +136,7 @@ class _Search:
     def _multiplier(self, iterate: Iterate) -> Vector:
         """Return to scaled units. The bounds take up what is left of the gradient."""
         Z = [
-            [np.ravel(iterate.duals[id(block.constraint)]) / block.weight for block in group]
+            [np.ravel(iterate.duals[block.constraint._key]) / block.weight for block in group]
             for group in self.stacked.groups.values()
         ]
         count = self.stacked.bound_count

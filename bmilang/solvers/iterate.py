@@ -56,7 +56,7 @@ class Iterate:
     """A point of a program, with its objective (0 if there is none) and its scaled violation.
 
     The point is feasible when `violation` is at most zero. A solver that has tested or proved
-    something gives a `verdict` with its last iterate. `duals` maps id(constraint) to a multiplier
+    something gives a `verdict` with its last iterate. `duals` maps constraint keys to multipliers
     in the user's units.
     """
 

@@ -23,13 +23,13 @@ Multipliers = list[tuple[ExpressionConstraint, Array]]
 
 
 def user_duals(program: Program, x: Vector, pairs: Sequence[tuple[Block, Array]]) -> dict[int, Any]:
-    """Z by id(constraint), for the Lagrangian cost + Σ ⟨Z, left side - right side⟩."""
+    """Z by constraint key, for the Lagrangian cost + Σ ⟨Z, left side - right side⟩."""
     known: Multipliers = [(block.constraint, Z) for block, Z in pairs]
     duals: dict[int, Any] = {}
     for constraint, Z in known + _eliminated(program, x, known):
         shape = constraint.expression.shape
         # A constraint that is listed twice gets both of its shares.
-        duals[id(constraint)] = duals.get(id(constraint), 0.0) + (
+        duals[constraint._key] = duals.get(constraint._key, 0.0) + (
             Z.reshape(shape) if shape else Z.item()
         )
     return duals

@@ -47,26 +47,23 @@ class Nursery:
 
     def first_starts(self) -> Generator[Iterate, None, Array]:
         """Stable and, as far as possible, feasible starts; none if no start can be stabilised."""
-        program, X = self.program, self._ready
+        program, found = self.program, self._ready
         for attempt in range(_ATTEMPTS):
             count = self.lanes if program.space.size > 60 else max(self.lanes, 8 * (attempt + 1))
-            if not len(X := self._fresh(count)):
+            if not len(X := self._fresh(count, 4 * _STEPS if attempt else 2 * _BRIEF_STEPS)):
                 break
             X, excess = yield from stabilise(program, X, _STEPS, enough=(self.lanes + 1) // 2)
             if excess.min() <= 0:
-                X, violation = yield from seek_feasibility(
+                X, excess = yield from seek_feasibility(
                     program, X[excess <= 0], 2 * _STEPS, (self.lanes + 3) // 4
                 )
-                if (
-                    violation.min() < 0
-                    or attempt
-                    or not self.fresh_left
-                    or program.objective is not None
-                ):
-                    return X[np.argsort(violation > 0, kind="stable")][: self.lanes]
-            elif (excess <= excess.min() * 1.001).sum() >= max(len(X) / 3, 4) and attempt:
+                found = X[np.argsort(excess > 0, kind="stable")][: self.lanes]
+                if excess.min() < 0 or program.objective is not None:
+                    break
+            # When many starts fail in just the same way, more of them will not help.
+            if attempt and (excess <= excess.min() * 1.001).sum() >= max(len(X) / 3, 4):
                 break
-        return X[:0]
+        return found
 
     def more(self, count: int, best: Vector) -> Array:
         """Up to `count` stable starts."""
@@ -90,7 +87,7 @@ class Nursery:
                 return finished.value
             self.work += 3e-4 + count * evaluation_cost(self.program, poles_only=True) / 3
 
-    def _fresh(self, count: int) -> Array:
+    def _fresh(self, count: int, steps: int = 2 * _BRIEF_STEPS) -> Array:
         count = int(min(count, self.fresh_left))
         self.fresh_left, self._drawn = self.fresh_left - count, self._drawn + count
         starts = [self.draw(k) for k in range(self._drawn - count, self._drawn)]
@@ -99,7 +96,7 @@ class Nursery:
         if poles and count > 1 and not loops_to_stabilise(self.program):
             # Descending on the worst pole alone often ends at a marginal loop with hardly any gain.
             swarm = excess_swarm(self.program, poles, X[1::2])
-            finish(swarm.run(2 * _BRIEF_STEPS, count))
+            finish(swarm.run(steps, 1 + count // 4))
             X[1::2] = self.program.space.clip(swarm.best_x)
         return X
 

@@ -138,6 +138,19 @@ def test_a_plant_with_no_static_stabiliser_gets_advice(compleib, name):
     assert "abscissa" in result.message and "raise the order" in result.message.lower()
 
 
+@pytest.mark.parametrize("objective", ["hinf", "stabilize"])
+def test_a_plant_that_defeats_the_abscissa_alone_is_stabilised(compleib, objective):
+    plant, _ = compleib("NN10")
+    assert (
+        abscissa(closed_loop(plant, bl.synthesize(plant, objective=objective).controller.D)[0]) < 0
+    )
+
+
+def test_a_point_outside_its_bounds_fails_the_final_check():
+    x = bl.Variable(bounds=(0, 1), value=-1.0)
+    assert not bl.Problem(bl.Minimize(x)).stationarity().feasible
+
+
 def test_a_feedthrough_is_held_at_zero_or_named():
     base = random_plant(2, nw=1, nz=1, direct=1.0)
     K = declare(base)[0]

@@ -36,6 +36,13 @@ def test_the_answer_does_not_depend_on_the_workers(workers, options):
     assert np.array_equal(alone.x, spread.x) and alone.value == spread.value
 
 
+def test_multipliers_come_back_from_a_worker():
+    x = bl.Variable(2)
+    disc = x @ x <= 2
+    bl.Problem(bl.Minimize(bl.sum(x)), [disc]).solve("interior", starts=2, workers=2)
+    assert disc.dual_value == pytest.approx(0.5, rel=1e-4)
+
+
 def trapped(mishap):
     """A problem whose first start, and no other, runs into trouble."""
 

@@ -147,8 +147,8 @@ def _settle(finding: Finding, others: list[Use], uses: list[Use]) -> None:
     P, certificate = finding.P, finding.certificates[0]
     if len(finding.certificates) > 1:
         raise Mismatch(f"it is shared by {len(finding.certificates)} inequalities")
-    if P.pattern is not None:
-        raise Mismatch("it has a pattern")
+    if P.pattern is not None or P.bounds is not None:
+        raise Mismatch("it has a pattern" if P.bounds is None else "its entries are bounded")
     if bool(certificate.kyp.inputs) != bool(certificate.kyp.outputs):
         for use in others:
             try:

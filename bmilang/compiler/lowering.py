@@ -1,0 +1,78 @@
+"""Turning measures and their bounds into criteria."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bmilang.compiler.criteria.base import Criterion
+from bmilang.compiler.criteria.combined import Highest, Mapped, Total
+from bmilang.compiler.criteria.loop import LoopCriterion
+from bmilang.compiler.criteria.polynomial import TopEigenvalue, TopEntry
+from bmilang.compiler.criteria.sampled import Sampled
+from bmilang.compiler.operator import Operator
+from bmilang.compiler.tape import Tape
+from bmilang.language.constraints import (
+    Constraint,
+)
+from bmilang.language.expression import Expression
+from bmilang.language.measures.base import (
+    LargestEntry,
+    Maximum,
+    Measure,
+    MeasureBound,
+    Sum,
+    Weighted,
+)
+from bmilang.language.measures.lambda_max import LambdaMax
+from bmilang.language.measures.loop import LoopMeasure
+from bmilang.numerics.arrays import dense
+from bmilang.numerics.open_loop import OpenLoop
+
+# The distance that a strict inequality keeps by default, for a constraint of size one.
+STRICT_MARGIN = 1e-7
+
+
+def margin_of(constraint: Constraint, weight: float) -> float:
+    if not constraint._strict:
+        return 0.0
+    return STRICT_MARGIN if constraint._margin is None else weight * constraint._margin
+
+
+@dataclass
+class Lowering:
+    tape: Tape
+    loops: Mapping[LoopMeasure, OpenLoop]
+    stand_ins: Mapping[LoopMeasure, OpenLoop]
+
+    def operator(self, expression: Expression) -> Operator:
+        return Operator(expression, self.tape)
+
+    def criterion(self, measure: Measure) -> Criterion:
+        parts = [self.criterion(part) for part in measure._parts]
+        match measure:
+            case LargestEntry():
+                return TopEntry(self.operator(measure.expression))
+            case LambdaMax():
+                return TopEigenvalue(self.operator(measure.expression))
+            case LoopMeasure():
+                gain = self.operator(measure._form[1])
+                return LoopCriterion(measure, self.loops[measure], gain, measure in self.stand_ins)
+            case Maximum():
+                return Highest(parts)
+            case Sum():
+                return Total(parts)
+            case Weighted():
+                return Mapped(parts[0], measure.weight, exponent=measure.exponent)
+        return Sampled(measure, self.tape.space)
+
+    def bound(self, constraint: MeasureBound) -> Criterion:
+        measure, bound = self.criterion(constraint.measure), self.operator(constraint.bound)
+        if bound.degree:
+            excess = Total([measure, TopEntry(self.operator(-constraint.bound))])
+            return Mapped(excess, 1.0, margin_of(constraint, 1.0))
+        level = dense(bound.value(np.zeros(self.tape.space.size))).item()
+        weight = 1 / abs(level) if level and constraint.measure._is_nonnegative else 1.0
+        return Mapped(measure, weight, margin_of(constraint, weight) - weight * level)
