@@ -178,7 +178,7 @@ def test_limits_are_honoured_and_a_stall_still_has_multipliers():
     assert len(cut) <= 5
     assert cut[-1].verdict is None
     assert cut[-1].stationarity > 1e-6
-    assert cut[-1].duals[id(disc)] > 0
+    assert cut[-1].duals[disc._key] > 0
     assert all(program.violation(iterate.x) <= 0 for iterate in cut)
     assert len(list(interior(program, np.zeros(2), Settings(deadline=time.time() - 1)))) == 1
 
