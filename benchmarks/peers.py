@@ -25,7 +25,7 @@ def _half_step(plant, K, P):
         cp.Minimize(gamma), [lemma << 0, *([P >> 0] if isinstance(P, cp.Variable) else [])]
     )
     with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-        problem.solve(cp.CLARABEL)
+        problem.solve(cp.CLARABEL, accept_unknown=True)
     return np.inf if gamma.value is None else float(gamma.value)
 
 

@@ -103,7 +103,11 @@ def alternation():
         result, seconds = timed(
             lambda plant=plant: formulations.bounded_real(plant).solve(workers=1)
         )
-        start = bl.synthesize(plant, objective="stabilize", workers=1).controller.D
+        # A barely stable start makes the first LMI too ill-conditioned to solve.
+        modest = bl.controllers.fixed_order(plant.nu, plant.ny, bounds=(-10, 10))
+        start = bl.synthesize(
+            plant, objective="abscissa", controller=modest, starts=4, workers=1
+        ).controller.D
         K, rival_seconds = timed(alternate, rival_plant, start, 60.0)
         no_worse[name] = result.value <= 1.001 * judge(name, K)
         ratios += [rival_seconds / seconds] * (plant.nx >= 20)

@@ -7,13 +7,15 @@ applications.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
 from bmilang.numerics.arrays import Array, Vector, adjoint
 from bmilang.numerics.response import WIDE_CHANNEL, boundary_points
-from bmilang.numerics.singular_values import largest_singular_values
+from bmilang.numerics.singular_values import lanczos_triplets, largest_singular_values
 
 
 def accurate_gain(
@@ -28,17 +30,20 @@ def accurate_gain(
         gain = float(largest_singular_values(D[None])[0])
         return gain, gain
     s = boundary_points(np.array(frequency, dtype=np.longdouble), discrete)
-    factors, pivots, X, singular = lapack.zgesv(complex(s) * np.eye(len(A)) - A, B)
-    G = C @ X + D
-    if singular or not np.isfinite(G).all():
+    factors, pivots, singular = lapack.zgetrf(complex(s) * np.eye(len(A)) - A)
+
+    def solve(X: Array, conjugate: bool = False) -> Array:
+        return lapack.zgetrs(factors, pivots, X, trans=2 * conjugate)[0]
+
+    w = None if singular else _worst_input(solve, B, C, D)
+    if w is None:
         return np.inf, np.inf
-    w = _worst_input(G)
-    x, extended_w = (X @ w).astype(np.clongdouble), w.astype(np.clongdouble)
+    x, extended_w = solve(B @ w + 0j).astype(np.clongdouble), w.astype(np.clongdouble)
     flow, ill_conditioned = np.hstack([A, B]), False
     for _ in range(20):
         signals = np.concatenate([x, extended_w])
         residual = (_split_product(flow, signals) if ill_conditioned else flow @ signals) - s * x
-        correction = lapack.zgetrs(factors, pivots, residual.astype(complex))[0]
+        correction = solve(residual.astype(complex))
         x += correction
         change, size = np.abs(correction).max(), np.abs(x).max()
         if change <= 1e-10 * size:
@@ -48,8 +53,22 @@ def accurate_gain(
     return float(np.sqrt((np.abs(z) ** 2).sum())), float((np.abs(C) @ np.abs(x)).max())
 
 
-def _worst_input(G: Array) -> Vector:
-    nw = G.shape[1]
+def _worst_input(solve: Callable[..., Array], B: Array, C: Array, D: Array) -> Vector | None:
+    """None where the response is not finite."""
+    nw = B.shape[1]
+    if nw >= 4 * WIDE_CHANNEL:
+        B, C, D = B + 0j, C + 0j, D + 0j
+        _, vectors, settled = lanczos_triplets(
+            lambda _, W: (C @ solve(B @ W.T) + D @ W.T).T,
+            lambda _, Z: (B.T @ solve(C.T @ Z.T, conjugate=True) + D.T @ Z.T).T,
+            1,
+            nw,
+        )
+        if settled[0]:
+            return vectors[0]
+    G = C @ solve(B + 0j) + D
+    if not np.isfinite(G).all():
+        return None
     if nw == 1:
         return np.ones(1)
     if nw < WIDE_CHANNEL or not G.any():

@@ -101,7 +101,7 @@ def single_input_eigenvalues(
     inverted = -1 / (poles**2 + trials)
     room = level**2 - direct @ direct + (inverted @ weights).real
     k = (np.abs(room) / np.abs(inverted * trials).max(axis=1)).argmax()
-    if abs(room[k]) < 1e-3 * min(level**2, terms) + 1e-12 * level**2:
+    if abs(room[k]) < 1e6 * EPS * spread * min(level**2, terms) + 1e-12 * level**2:
         return None
     m, w, upper = inverted[k], weights * inverted[k] ** 2 / room[k], np.flatnonzero(poles.imag > 0)
     M, b, c = np.diag(m.real), np.ones(len(m)), w.real.copy()
