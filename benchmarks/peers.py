@@ -6,6 +6,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -31,6 +32,10 @@ def _half_step(plant, K, P):
 
 def alternate(plant, K, seconds):
     """From a stabilising K, until a round gains under 0.01%, 50 rounds, or the time is up."""
+    # Clarabel gives up at once on badly scaled states, so they are balanced first.
+    t = scipy.linalg.matrix_balance(plant.close(K)[0], permute=False, separate=True)[1][0]
+    A, B1, B, C1, C, *direct = plant
+    plant = type(plant)(A * t / t[:, None], B1 / t[:, None], B / t[:, None], C1 * t, C * t, *direct)
     deadline, before = time.perf_counter() + seconds, np.inf
     for _ in range(50):
         P, gain = cp.Variable(plant.A.shape, symmetric=True), cp.Variable(K.shape)
