@@ -97,7 +97,7 @@ def alternation():
     """The lemma by default `solve()`, beside alternating LMIs from a stabilising gain, 60 s cap."""
     from peers import alternate
 
-    no_worse, ratios = {}, []
+    no_worse, ratios, excesses = {}, [], []
     for name in TEN:
         plant, rival_plant = ours(name), theirs(name)
         result, seconds = timed(
@@ -110,7 +110,9 @@ def alternation():
         ).controller.D
         K, rival_seconds = timed(alternate, rival_plant, start, 60.0)
         no_worse[name] = result.value <= 1.001 * judge(name, K)
-        ratios += [rival_seconds / seconds] * (plant.nx >= 20)
+        if plant.nx >= 20:
+            ratios.append(rival_seconds / seconds)
+            excesses.append(judge(name, K) / result.value)
         log(name, result.value, round(seconds, 2), judge(name, K), round(rival_seconds, 1))
     yield Figure(
         "Lemma beside alternating LMIs, 4 to 40 states: no worse by 0.1%",
@@ -122,7 +124,7 @@ def alternation():
     yield Figure(
         "Lemma beside alternating LMIs, from 20 states on: faster by",
         "10",
-        f"{mean:.1f} times in geometric mean",
+        f"{mean:.1f} times in geometric mean; their γ is {geometric_mean(excesses):.1f} times ours",
         mean >= 10,
     )
 
