@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bmilang.compiler.equalities import feedthroughs
 from bmilang.compiler.kyp.certificate import Finding
 from bmilang.compiler.model import Model
 from bmilang.language import graph
@@ -18,6 +19,9 @@ from bmilang.language.statespace import StateSpace
 from bmilang.numerics.hidden_modes import hidden_modes
 
 RAISE_THE_ORDER = "Raise the order of the controller (order=1, 2, ...), or try more starts."
+_HELD_AT_ZERO = (
+    " A finite H2 norm needs D11 + D12 K D21 = 0, which restricts the controller's direct gain."
+)
 
 
 class HiddenMode(Exception):
@@ -40,7 +44,17 @@ def refuse_hidden_modes(model: Model) -> None:
 def describe_hidden_modes(measure: LoopMeasure) -> None:
     """Raise HiddenMode if the measure's loop can never be stable."""
     loop = measure._form[0]
-    if loop.states > LARGEST_PROVED or not loop.B2.size:
+    if loop.states > LARGEST_PROVED:
+        return
+    if not loop.B2.size:
+        excess = float(
+            instability(measure.system)._evaluate(graph.generic_point(measure.variables()))
+        )
+        if excess >= 0:
+            raise HiddenMode(
+                f"The system is not stable ({_figure(measure.system, excess)}), and no variable "
+                "moves its poles: they are uncontrollable or unobservable."
+            )
         return
     for mode, defect in hidden_modes(loop.A, loop.B2, loop.C2, discrete=loop.discrete):
         place = f"{mode.real:.6g} ± {mode.imag:.6g}j" if mode.imag else f"{mode.real:.6g}"
@@ -62,14 +76,20 @@ def explain_failure(model: Model, findings: Sequence[Finding], point: Point) -> 
     systems += [c.system for finding in findings for c in finding.certificates if not c.is_rate]
     for system in systems:
         if (worst := instability(system)._evaluate(point)) >= 0:
-            return _unstable(system, worst)
+            return _unstable(system, worst) + _HELD_AT_ZERO * any(
+                D.degree for D in feedthroughs(model)
+            )
     if any(isinstance(m, H2Norm) and m._feeds_through(point) for m in model.leaves()):
         return "The H2 norm is infinite, because the loop has a direct feedthrough D from w to z."
     return ""
 
 
+def _figure(system: StateSpace, excess: float) -> str:
+    return f"spectral radius {1 + excess:.6g}" if system.dt else f"spectral abscissa {excess:.6g}"
+
+
 def _unstable(system: StateSpace, excess: float) -> str:
-    figure = f"spectral radius {1 + excess:.6g}" if system.dt else f"spectral abscissa {excess:.6g}"
+    figure = _figure(system, excess)
     if not graph.variables_of(system._expressions()[:1]):
         return f"The system is not stable ({figure}), and no variable changes its poles."
     return f"No stabilising controller was found; the best has {figure}. {RAISE_THE_ORDER}"

@@ -12,7 +12,7 @@ from bmilang.compiler.criteria.sampled import Sampled
 from bmilang.driver.methods import METHODS
 from bmilang.driver.monitor import Monitor
 from bmilang.driver.options import Options
-from bmilang.driver.starts import Starts
+from bmilang.driver.starts import RiccatiStarts, Starts
 from bmilang.driver.tasks import Outcome, Task
 from bmilang.driver.workers import run_tasks
 from bmilang.solvers.iterate import Iterate, evaluate
@@ -106,4 +106,7 @@ def judged(starts: Starts, best: Iterate, options: Options, monitor: Monitor) ->
         return best
     measure = examine_point(program, best.x).measure
     passed = measure <= LENIENCY * options.tolerance
+    if passed and isinstance(starts, RiccatiStarts):
+        # A badly scaled BMI can look stationary although a fresh P alone would improve it.
+        passed = starts.cost(best.x) >= best.value - 1e3 * options.tolerance * abs(best.value)
     return replace(best, stationarity=measure, verdict="locally_optimal" if passed else None)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bmilang.compiler.kyp.certificate import Certificate, Finding
+from bmilang.compiler.kyp.certificate import Certificate, Finding, examine
 from bmilang.compiler.model import Model
 from bmilang.language import graph
 from bmilang.language.graph import Point
@@ -45,7 +45,8 @@ def verify(
     checks = [(constraint, constraint._check(point)) for constraint in model.constraints]
     cost = 0.0 if model.cost is None else model.cost._evaluate(point)
     complaints = [
-        f"Constraint {k} ({constraint!r:.70}) misses by {max(check.excess, 0.0):.3g}."
+        f"Constraint {k} ({constraint!r:.70}) "
+        + (f"misses by {check.excess:.3g}." if check.excess > 0 else "misses by a rounding error.")
         for k, (constraint, check) in enumerate(checks)
         if not check.holds
     ]
@@ -59,7 +60,7 @@ def verify(
         complaints.append("The objective is infinite.")
     violation = max([0.0, *(check.excess for _, check in checks)]) if cost < math.inf else math.inf
     warning = ""
-    for certificate in (c for finding in findings for c in finding.certificates if not complaints):
+    for certificate in () if complaints else _certificates(model, findings, point):
         complaint, trivial = _audit(certificate, point)
         complaints += [complaint] if complaint else []
         warning = warning or trivial
@@ -75,6 +76,16 @@ def verify(
         next(iter(complaints), ""),
         warning,
     )
+
+
+def _certificates(model: Model, findings: Sequence[Finding], point: Point) -> Iterator[Certificate]:
+    """A lemma that is not affine in the gain, as with D22 ≠ 0, is recognised once that is fixed."""
+    for finding in findings:
+        yield from finding.certificates
+        if finding.has_unread_inequality and model.degree > 1:
+            fixed = {v: point[v] for v in model.variables if v is not finding.P}
+            for found in examine(replace(model, cost=None).with_values(fixed)):
+                yield from (c for c in found.certificates if c.is_norm or not c.kyp.inputs)
 
 
 def _audit(certificate: Certificate, point: Point) -> tuple[str, str]:

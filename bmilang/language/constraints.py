@@ -6,6 +6,7 @@ import copy
 import itertools
 import numbers
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -84,6 +85,8 @@ class Constraint:
 class ExpressionConstraint(Constraint):
     """A constraint that compares `expression`, its left side minus its right, with zero."""
 
+    _nonlinear_tolerance = RELATIVE_TOLERANCE
+
     def __init__(self, left: Expression, right: Expression) -> None:
         super().__init__(left, right)
         self.expression = left - right
@@ -102,15 +105,24 @@ class ExpressionConstraint(Constraint):
     def _compare(self, value: Array, magnitude: Array) -> Check:
         raise NotImplementedError
 
-    def _allowance(self, magnitude: Array) -> Array:
+    def _allowance(self, magnitude: Array, part: Callable[[Array], Array] = np.asarray) -> Array:
         """How far above zero each entry may be; below zero for a strict constraint."""
         if self._strict:
-            return -(self._margin or 0.0) * (1 - 1e-6) - 4 * EPS * magnitude
-        return RELATIVE_TOLERANCE * magnitude + 50 * EPS * magnitude.max() + ABSOLUTE_TOLERANCE
+            return -(self._margin or 0.0) * (1 - 1e-6) - 4 * EPS * part(magnitude)
+        if self.expression.degree <= 1:
+            floor = 50 * EPS * part(magnitude).max() + ABSOLUTE_TOLERANCE
+            return RELATIVE_TOLERANCE * part(magnitude) + floor
+        # A nonconvex search exploits any allowance: a huge entry must not excuse a small one.
+        typical = evaluate_with_magnitude(
+            self.expression, generic_point(self.expression.variables())
+        )[1]
+        floor = ABSOLUTE_TOLERANCE * np.fmin(part(typical), 1.0) + 1e-300
+        return self._nonlinear_tolerance * (part(magnitude) + floor / RELATIVE_TOLERANCE)
 
 
 class MatrixInequality(ExpressionConstraint):
     _signs = ("<<", r"\preceq")
+    _nonlinear_tolerance = 1e-12
 
     def _compare(self, value: Array, magnitude: Array) -> Check:
         # Rows may differ in size by many orders, so each diagonal entry has its own allowance,
@@ -118,7 +130,7 @@ class MatrixInequality(ExpressionConstraint):
         F = (value + value.T) / 2
         top = len(F) - 1
         excess = scipy.linalg.eigh(F, eigvals_only=True, subset_by_index=(top, top))[0]
-        slack = np.diag(self._allowance(np.diag(magnitude))) - F
+        slack = np.diag(self._allowance(magnitude, np.diag)) - F
         return Check(float(excess), scipy.linalg.lapack.dpotrf(slack)[1] == 0)
 
 

@@ -114,7 +114,7 @@ def by_shifted_norm(
     lanes = np.arange(len(X))
     best, excess = X.copy(), instability.batch(X, lanes)[0]
     current = excess.copy()
-    for _ in range(_SHIFTS):
+    for _ in range(_SHIFTS if all(c.loop.B2.size for c in loops_to_stabilise(program)) else 0):
         if not 0 < current.min() < np.inf:
             break
         shift = 1.1 * np.median(current[current < np.inf])

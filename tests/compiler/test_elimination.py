@@ -124,6 +124,17 @@ def test_an_lmi_rebuilds_p_where_the_riccati_equation_fails(monkeypatch):
     assert true_norm(plant, result["K"]) <= result.value * (1 + 1e-6)
 
 
+@pytest.mark.parametrize("dt", [0, 1])
+@pytest.mark.parametrize("form", ["gamma", "lifted"])
+def test_recognition_does_not_depend_on_the_units_of_the_states(form, dt):
+    plant, best = reference(dt)
+    t = np.array([1e-3, 1.0, 1e3])
+    A, B1, B2 = plant.A * t / t[:, None], plant.B1 / t[:, None], plant.B2 / t[:, None]
+    scaled = bl.Plant(A, B1, B2, plant.C1 * t, plant.C2 * t, plant.D11, plant.D12, plant.D21, dt=dt)
+    result = respelled(scaled, form, False, np.random.default_rng(0))[0].solve(**QUICK)
+    assert result.eliminated == ("P",) and result.value == pytest.approx(best, rel=2e-3)
+
+
 def test_the_reason_is_given_when_nothing_is_eliminated():
     plant = random_plant(0)
     K, P, gamma = declare(plant)

@@ -151,6 +151,25 @@ def test_a_point_outside_its_bounds_fails_the_final_check():
     assert not bl.Problem(bl.Minimize(x)).stationarity().feasible
 
 
+def test_a_lemma_that_is_not_affine_in_the_gain_is_audited_too():
+    plant = bl.Plant(np.diag([-1.0, 1.0]), [[1], [1]], [[1], [0]], [[1, 0]], [[1, 0]], D22=0.5)
+    model = bounded_real(plant)._model
+    values = [np.array([[-0.1]]), np.diag([1.0, 0.0]), np.array([[2.0]])]
+    point = dict(zip(model.variables, values, strict=True))
+    assert verify(model, (), point, False).feasible
+    assert not verify(model, examine(model), point, False).feasible
+
+
+def test_a_huge_entry_does_not_excuse_a_small_violation():
+    x = bl.Variable(value=1.0)
+    assert not bl.Problem(None, [bl.diag([x * x, -1e15 * x]) << 0]).stationarity().feasible
+    assert not bl.Problem(None, [1e-12 * x * x <= -1e-12]).stationarity().feasible
+
+
+def test_a_gain_with_no_effect_is_named():
+    assert "uncontrollable" in bl.synthesize(bl.Plant(1, 1, 0, 1, 1)).message
+
+
 def test_a_feedthrough_is_held_at_zero_or_named():
     base = random_plant(2, nw=1, nz=1, direct=1.0)
     K = declare(base)[0]

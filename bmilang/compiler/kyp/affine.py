@@ -51,7 +51,7 @@ def fit(function: MatrixFunction, probe: Probe, level: int | None, exact: bool =
     expected = function(moved(y, level, 1.0))
     base = moved(np.zeros(probe.size) if exact else probe.random_y(), level, 1.0)
     origin, step = function(base), _LONG_STEP if exact else 1.0
-    noise = 0.0 if exact else 1e-11 * abs(origin).max(initial=0.0)
+    noise = 0.0 if exact else 1e-11 * abs(origin)
     terms = [
         Term(k, left, right)
         for k in range(probe.size)
@@ -66,14 +66,14 @@ def fit(function: MatrixFunction, probe: Probe, level: int | None, exact: bool =
     return fitted
 
 
-def _crosses(M: Array, noise: float) -> list[tuple[Vector, Vector]]:
+def _crosses(M: Array, noise: Array | float) -> list[tuple[Vector, Vector]]:
     """Split M into terms of rank one by Gaussian elimination, which keeps its zeros."""
     if not np.isfinite(M).all():
         raise Mismatch("its system matrices are not affine in the other variables")
     crosses: list[tuple[Vector, Vector]] = []
-    floor = max(noise, 1e-11 * abs(M).max(initial=0.0))
+    floor = noise * 100 + 1e-11 * abs(M).max(initial=0.0)
     M = np.where(abs(M) > noise, M, 0.0)
-    while abs(M).max(initial=0.0) > floor and len(crosses) < min(M.shape):
+    while (abs(M) > floor).any() and len(crosses) < min(M.shape):
         i, j = np.unravel_index(abs(M).argmax(), M.shape)
         crosses.append((M[:, j], M[i] / M[i, j]))
         M = M - np.outer(*crosses[-1])

@@ -92,6 +92,7 @@ class Finding:
     certificates: list[Certificate] = field(default_factory=list)
     further: list[Constraint] = field(default_factory=list)
     obstacle: str = ""
+    has_unread_inequality: bool = False
 
 
 def examine(model: Model) -> list[Finding]:
@@ -121,6 +122,7 @@ def _examine(P: Variable, uses: list[Use]) -> Finding:
                 recognised.append((remainder, recognise(Probe(remainder.expression, P))))
         except Mismatch as mismatch:
             others.append(use)
+            finding.has_unread_inequality = True
             reason = reason if len(use.expression.variables()) == 1 else str(mismatch)
     if any(isinstance(kyp.dynamics, Lifted) for _, kyp in recognised):
         limits = replace(limits, low=max(limits.low, 0.0))

@@ -71,20 +71,27 @@ class Discrete(Dynamics):
     is_bilinear = False
 
     def read(self, probe: Probe, y: Vector) -> Reading:
-        u = np.random.default_rng(1).uniform(0.5, 1.5, probe.m)
-        a = u[self.states]
-        X = probe.gradient(y, np.outer(u, u))  # c (g g' - a a') with g = G u
-        weight = a @ np.linalg.pinv(X, rcond=1e-13, hermitian=True) @ a
-        if not weight < 0 or probe.n < 2:
+        # For P = eᵢeᵢ' this is c (gᵢgᵢ' - eᵢeᵢ'), which gives row gᵢ of G in any units.
+        unit, x = np.eye(probe.n), np.arange(probe.m)[self.states]
+        G, corners, factors = np.zeros((probe.n, probe.m)), np.zeros(probe.n), []
+        for i, state in enumerate(x):
+            F = probe.linear(y, np.outer(unit[i], unit[i]))
+            others = np.where(np.arange(probe.m) == state, 0.0, F.diagonal())
+            corners[i] = F[state, state]
+            if others.max() > 0:
+                G[i] = F[others.argmax()] / np.sqrt(others.max())
+                factors.append((abs(G[i, state]), G[i, state] ** 2 - corners[i]))
+        if not factors or not (factor := float(min(factors)[1])) > 0:
             raise Mismatch
-        factor = -1 / float(weight)
-        squares, vectors = np.linalg.eigh(X / factor + np.outer(a, a))
-        g = vectors[:, -1] * np.sqrt(max(squares[-1], 1e-100))
-        half = np.eye(probe.n)[:, :, None] * g
-        P = half + half.swapaxes(1, 2)
-        rows = probe.linear(y, P) @ u / factor  # row i is (G'PG - E'PE) u
-        rows[:, self.states] += P @ a
-        return Reading((rows - np.outer(g, g @ rows) / (2 * g @ g)) / (g @ g), factor)
+        alone = np.flatnonzero(~G.any(axis=1))
+        G[alone, x[alone]] = np.sqrt(np.maximum(corners[alone] + factor, 0.0))
+        first = int(G.any(axis=1).argmax())
+        for i in range(first + 1, probe.n):
+            P = np.outer(unit[i], unit[first]) + np.outer(unit[first], unit[i])
+            F = probe.linear(y, P)
+            F[self.states, self.states] += factor * P
+            G[i] *= -1 if G[i] @ F @ G[first] < 0 else 1
+        return Reading(G / np.sqrt(factor), factor)
 
     def predict(self, probe: Probe, y: Vector, P: Array) -> Array:
         G, factor = self.read(probe, y)
@@ -165,4 +172,5 @@ def _subtracts_P(probe: Probe, start: int) -> bool:
     Z = np.zeros((probe.m, probe.m))
     Z[start, start] = 1.0
     X = probe.gradient(probe.random_y(), Z)
-    return bool(np.linalg.eigvalsh(X)[0] < -1e-12 * abs(X).max())
+    sizes = np.sqrt(abs(X.diagonal())) + (X.diagonal() == 0)
+    return bool(np.linalg.eigvalsh(X / np.outer(sizes, sizes))[0] < -1e-12)

@@ -155,9 +155,7 @@ class _Reader:
         ports = self.ports
         coupled = self.F0[np.ix_(ports, ports)] != 0
         np.fill_diagonal(coupled, False)
-        is_w = abs(self.reference[:, ports]).max(axis=0) > 1e-12 * abs(self.reference).max() * (
-            not self.dynamics.is_bilinear
-        )
+        is_w = self.reference[:, ports].any(axis=0)
         is_z = self.F0[np.ix_(self.x, ports)].any(axis=0) & ~is_w
         while not (known := is_w | is_z).all():
             is_z |= coupled[is_w].any(axis=0) & ~known
