@@ -90,8 +90,7 @@ class Elimination:
             for count, trial in enumerate(self._trials(finding, claim, rebuilt, backoff)):
                 excess = _excess(checks, trial)
                 if excess < best or not count:
-                    best, chosen = excess, trial
-                    rebuilt = rebuilt | dict(chosen)
+                    best, rebuilt = excess, rebuilt | dict(trial)
                 if best <= 0:
                     break
             worst = max(worst, best)

@@ -210,12 +210,11 @@ def _read_level(t: _Entry, constraints: list[Constraint]) -> _Level | None:
 
 def _floor(measure: Measure, bound: _Monomial) -> Measure | None:
     """Solve measure ≤ bound for ±t."""
+    shifted = measure - bound.offset if bound.offset else measure
     if bound.power == 1:
-        shifted = measure - bound.offset if bound.offset else measure
         return shifted if abs(bound.weight) == 1 else shifted / abs(bound.weight)
     if bound.offset > 0 or bound.weight < 0 or not measure._is_nonnegative:
         return None
-    shifted = measure - bound.offset if bound.offset else measure
     shifted._is_nonnegative = True
     return (shifted / bound.weight) ** (1 / bound.power)
 

@@ -12,6 +12,7 @@ from bmilang.compiler.space import Space
 from bmilang.compiler.tape import Tape
 from bmilang.language.expression import Expression
 from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.balancing import power_of_two
 
 
 class Scaling(NamedTuple):
@@ -49,9 +50,9 @@ def scale_space(
         movable = ~settled & (strongest > 0) & np.isfinite(strongest)
         scale[movable] = np.sqrt(scale[movable] / strongest[movable])
         scale = _within_bounds(space, scale)
-    scale = _power_of_two(scale)
+    scale = power_of_two(scale)
     x = scale * rng.uniform(0.5, 1.0, space.size)
-    weights = [float(_power_of_two(_weight(operator, x))) for operator in operators]
+    weights = [float(power_of_two(_weight(operator, x))) for operator in operators]
     shapes = np.divide(effects, alternatives, out=np.ones(alternatives.shape), where=settled)
     return Scaling(space.rescaled(scale), weights, shapes)
 
@@ -84,7 +85,3 @@ def _weight(operator: Operator, x: Vector) -> float:
 def _within_bounds(space: Space, scale: Vector) -> Vector:
     reach = np.maximum(*map(abs, space.bounds))
     return np.minimum(scale, np.where(reach > 0, reach, np.inf))
-
-
-def _power_of_two(values: Vector | float) -> Vector:
-    return 2.0 ** np.round(np.log2(values))

@@ -52,14 +52,15 @@ class Structure:
 
 def describe(model: Model, objective: str, findings: Sequence[Finding]) -> Structure:
     elimination = Elimination(model, findings)
+    accepted = elimination.accepts()
     return Structure(
         objective,
         tuple(VariableRow(v.name, v.shape, _kind(v), v._count) for v in model.variables),
         tuple(map(_block, model.constraints)),
         _whole(model.degree),
         _products(model),
-        tuple(v.name for v in elimination.variables) if elimination.accepts() else (),
-        elimination_notes(findings, elimination.accepts()),
+        tuple(v.name for v in elimination.variables) if accepted else (),
+        elimination_notes(findings, accepted),
     )
 
 

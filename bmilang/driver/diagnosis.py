@@ -76,9 +76,8 @@ def explain_failure(model: Model, findings: Sequence[Finding], point: Point) -> 
     systems += [c.system for finding in findings for c in finding.certificates if not c.is_rate]
     for system in systems:
         if (worst := instability(system)._evaluate(point)) >= 0:
-            return _unstable(system, worst) + _HELD_AT_ZERO * any(
-                D.degree for D in feedthroughs(model)
-            )
+            is_restricted = any(D.degree for D in feedthroughs(model))
+            return _unstable(system, worst) + (_HELD_AT_ZERO if is_restricted else "")
     if any(isinstance(m, H2Norm) and m._feeds_through(point) for m in model.leaves()):
         return "The H2 norm is infinite, because the loop has a direct feedthrough D from w to z."
     return ""

@@ -44,12 +44,13 @@ def find_answer(
     small_lmi = model.degree <= 1 and _entries(model) <= _LARGEST_CONVEX
     if not options.eliminate or small_lmi:
         return _direct(model, findings, given, options, monitor)
-    if elimination.accepts():
+    accepted = elimination.accepts()
+    if accepted:
         answer = _by_elimination(elimination, findings, given, options, monitor)
     else:
         answer = _direct(model, findings, given, options, monitor)
     notes = elimination_notes(
-        [f for f in findings if f.certificates or not answer.eliminated], elimination.accepts()
+        [f for f in findings if f.certificates or not answer.eliminated], accepted
     )
     return replace(answer, notes=(*notes, *answer.notes))
 

@@ -11,6 +11,10 @@ from scipy.linalg import lapack
 from bmilang.numerics.arrays import Array, Vector
 
 
+def power_of_two(values: Vector | float) -> Vector:
+    return 2.0 ** np.round(np.log2(values))
+
+
 def balancing_scales(M: Array) -> Vector:
     """Return d such that rows and columns of `M * d / d[:, None]` have similar norms."""
     if not len(M):

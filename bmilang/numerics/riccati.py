@@ -17,7 +17,7 @@ from numpy.linalg import LinAlgError
 from scipy.linalg import lapack
 
 from bmilang.numerics.arrays import EPS, Array, Vector
-from bmilang.numerics.balancing import balancing_scales
+from bmilang.numerics.balancing import balancing_scales, power_of_two
 
 ACCURATE = 1e-13  # relative residuals: no other method is tried below this one,
 ACCEPTABLE = 1e-11  # and above this one the matrix is no solution
@@ -117,7 +117,7 @@ def _first_guesses(given: _Equation) -> Iterator[tuple[Vector, _Equation, Array]
             yield scales, equation, P
             # The invariant subspace is best conditioned where P has a unit diagonal.
             diagonal = np.abs(P.diagonal())
-            better = scales * _power_of_two(np.maximum(diagonal, EPS * diagonal.max()) ** -0.5)
+            better = scales * power_of_two(np.maximum(diagonal, EPS * diagonal.max()) ** -0.5)
             if np.isfinite(better).all():
                 rescaled = given.rescaled(better)
                 yield better, rescaled, _hamiltonian_solution(rescaled)
@@ -133,10 +133,6 @@ def _first_guesses(given: _Equation) -> Iterator[tuple[Vector, _Equation, Array]
             return
 
 
-def _power_of_two(values: Vector) -> Vector:
-    return 2.0 ** np.round(np.log2(values))
-
-
 def _symplectic_scales(equation: _Equation) -> Vector:
     try:
         F, G, W = equation.reduced()
@@ -146,7 +142,7 @@ def _symplectic_scales(equation: _Equation) -> Vector:
     if G.any() and W.any():
         np.fill_diagonal(sizes, 0.0)
     scales = balancing_scales(sizes)
-    return _power_of_two(np.sqrt(scales[: len(F)] / scales[len(F) :]))
+    return power_of_two(np.sqrt(scales[: len(F)] / scales[len(F) :]))
 
 
 def _hamiltonian_solution(equation: _Equation) -> Array:

@@ -106,19 +106,20 @@ def finish(run: Iterator[Any]) -> Any:
             return finished.value
 
 
-def by_shifted_norm(
-    program: Program, X: Array, steps: int
-) -> Generator[Iterate, None, tuple[Array, Vector]]:
+def by_shifted_norm(program: Program, X: Array, steps: int) -> Stabilising:
     instability = instability_of(program)
     assert instability is not None
     lanes = np.arange(len(X))
     best, excess = X.copy(), instability.batch(X, lanes)[0]
+    loops = loops_to_stabilise(program)
+    if not all(criterion.loop.B2.size for criterion in loops):
+        return best, excess
     current = excess.copy()
-    for _ in range(_SHIFTS if all(c.loop.B2.size for c in loops_to_stabilise(program)) else 0):
+    for _ in range(_SHIFTS):
         if not 0 < current.min() < np.inf:
             break
         shift = 1.1 * np.median(current[current < np.inf])
-        norms = [_shifted(norm, shift) for norm in loops_to_stabilise(program)]
+        norms = [_shifted(norm, shift) for norm in loops]
         swarm = Swarm(Boxed(program, highest(norms)), X, criteria=norms)
         for _ in range(steps):
             if swarm.active.any() and excess.min() > 0:

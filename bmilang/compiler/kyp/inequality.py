@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bmilang.compiler.kyp.affine import Affine, Term, fit, square_root, stacked
+from bmilang.compiler.kyp.affine import Affine, fit, square_root, stacked
 from bmilang.compiler.kyp.dynamics import Dynamics, find_dynamics
 from bmilang.compiler.kyp.probe import Mismatch, Probe, agree, moved
 from bmilang.numerics.arrays import Array, Vector
@@ -208,7 +208,7 @@ class _Reader:
             self.dynamics.is_bilinear,
         )
         N = square_root(gram, self.probe, level)
-        N = replace(N, terms=[Term(k, left, right) for k, left, right in N.terms if left.any()])
+        N = replace(N, terms=[term for term in N.terms if term.left.any()])
         return Kyp(self.probe, self.dynamics, stacked(G, N), level, power)
 
     def _input_weight(self, columns: Array, level: int | None) -> tuple[Array, float]:
