@@ -41,6 +41,7 @@ def _synth(args: Namespace) -> Answer:
     plants = [inputs.read_plant(source, args) for source in args.plants]
     structure = inputs.controller_structure(args, plants[0])
     options = inputs.solve_options(args)
+    options["target"] = args.target
     options |= {"order": args.order} if structure is None else {"controller": structure}
     with inputs.chosen_workers(args) as workers, live_progress(not args.verbose) as progress:
         result = synthesize(

@@ -54,6 +54,8 @@ def controller_structure(args: Namespace, plant: Plant) -> Any:
     """What the flags of ``synth`` ask for; None for the plain controller of the given order."""
     if args.pid and args.order:
         raise InputError("a PID has an order of its own; give --pid or --order, not both")
+    if args.order == "full" and (args.pattern is not None or args.decentralised or args.max_gain):
+        raise InputError("--order full has no structure or bounds; give the order as a number")
     if args.tau and not args.pid:
         raise InputError("--tau is the filter time constant of a PID; add --pid")
     if args.pattern is not None and args.decentralised:

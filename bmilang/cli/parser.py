@@ -14,6 +14,7 @@ _PLANT = "a plant file or folder, or a built-in plant such as REA1 or heat:20"
 _MODEL = "a Python file that defines `problem` or `build(plant)`, or a PENLAB or SDPA file"
 _CONTROLLER = "a controller file, a saved result, or a gain such as '[1 2; 3 4]', for u = K y"
 _BLOCKS = "controls x measurements of each diagonal block, as in 1x2,1x1"
+_ORDER = "states, or full for as many as the plant has (default: 0, a static gain)"
 _SLACK = "the smallest gains within this share of the best value"
 
 
@@ -56,7 +57,8 @@ def _synth(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("plants", nargs="+", metavar="PLANT", help=_PLANT)
     add = parser.add_argument_group("controller, for u = K y").add_argument
     add("--objective", default="hinf", choices=OBJECTIVES, help="what to minimise (default: hinf)")
-    add("--order", type=int, default=0, metavar="N", help="states (default: 0, a static gain)")
+    add("--order", type=_order, default=0, metavar="N", help=_ORDER)
+    add("--target", type=float, metavar="VALUE", help="stop at a controller that is this good")
     add("--pid", action="store_true", help="a PID controller")
     add("--tau", type=_positive, metavar="T", help="fix the PID's filter time constant")
     add("--pattern", metavar="MASK", help="the free entries, as in '[1 0; 0 1]', or a file")
@@ -121,6 +123,7 @@ def _search(parser: argparse.ArgumentParser) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="then keep the best point")
     add("--tol", type=float, help="the relative accuracy at which a search stops")
     add("--slack", type=_positive, metavar="SHARE", help=_SLACK)
+    add("--gap", type=_positive, metavar="SHARE", help="stop within this share of the bound")
     add("--no-eliminate", action="store_true", help="solve the model as written")
     add("--warm-start", metavar="FILE.json", help="start from a saved result")
     _full_check(group)
@@ -161,6 +164,13 @@ def _positive(text: str) -> float:
     if not 0 < number < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
     return number
+
+
+def _order(text: str) -> int | str:
+    try:
+        return text if text == "full" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, or full") from None
 
 
 def _blocks(text: str) -> list[tuple[int, int]]:

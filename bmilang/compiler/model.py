@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from bmilang.language.constraints import Constraint, ExpressionConstraint
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import (
     Point,
+    Substitution,
     as_constants,
     generic_point,
     substitute,
@@ -54,7 +55,7 @@ class Model:
 
     def substituted(self, replacements: Mapping[Any, Expression]) -> Model:
         """The model with expressions in place of some variables, or of other nodes."""
-        change = partial(substitute, replacements=replacements)
+        change = Substitution(replacements)
         cost = None if self.cost is None else self.cost._mapped(change)
         return Model(cost, tuple(c._mapped(change) for c in self.constraints), self.min_decay)
 

@@ -174,12 +174,14 @@ def compile_program(
     model: Model,
     projected: Mapping[LoopMeasure, OpenLoop] | None = None,
     projections: Mapping[LoopMeasure, Any] | None = None,
+    space: Space | None = None,
 ) -> Program:
     """Compile a model. `projected` are smaller plants to search on, in place of large ones.
 
-    With the `projections` that they came from, local models are those of the large ones.
+    With the `projections` that they came from, local models are those of the large ones. A
+    `space` restricts the search to a part of the model's own.
     """
-    space = eliminate_equalities(model)
+    space = space or eliminate_equalities(model)
     constraints = _explicit_constraints(model, space)
     written = [c for c in constraints if isinstance(c, ExpressionConstraint)]
     largest = max((c.expression.size for c in written), default=0)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
@@ -60,6 +61,14 @@ class Space:
 
     def rescaled(self, scale: Vector) -> Space:
         return replace(self, scale=scale)
+
+    def holding(self, held: Array, x: Vector) -> Space:
+        """The unscaled space in which the marked entries stay as they are in x."""
+        basis = (
+            scipy.sparse.eye_array(self.size, format="csc") if self.basis is None else self.basis
+        )
+        free, offset = np.flatnonzero(~held), self.entries(np.where(held, x, 0.0))
+        return Space(self.variables, np.ones(len(free)), self.kept[free], basis[:, free], offset)
 
     def direction(self, d: Array) -> Array:
         """The change in the entries for a change d in x; d may be a stack."""

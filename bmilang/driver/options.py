@@ -37,6 +37,7 @@ class Options:
     full_check: bool = False
     warm_start: Any = None
     slack: float | None = None
+    gap: float | None = None
 
     def __post_init__(self) -> None:
         _one_of("method", self.method, ("auto", *METHODS))
@@ -47,7 +48,7 @@ class Options:
             _one_of("simplex", self.simplex, SIMPLEX_SHAPES)
         for name in ("starts", "max_iterations", "max_multiplicity"):
             _number(name, getattr(self, name), numbers.Integral, "a whole number from 1 up")
-        for name in ("time_limit", "tol", "min_decay", "slack"):
+        for name in ("time_limit", "tol", "min_decay", "slack", "gap"):
             _number(name, getattr(self, name), numbers.Real, "a positive number")
         if not isinstance(self.seed, numbers.Integral) or self.seed < 0:
             raise InputError(f"seed must be a whole number from 0 up, but it is {self.seed!r}.")

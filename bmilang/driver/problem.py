@@ -203,6 +203,8 @@ class Problem:
             Values for the first start, by variable name.
         slack : float, optional
             Return the smallest gains whose objective is within this share of the best value.
+        gap : float, optional
+            Stop within this share of `Result.bound`, and call that ``optimal``.
 
         Returns
         -------

@@ -35,6 +35,9 @@ _SUMMARIES = {
     "unbounded": "The objective is unbounded; add the missing bound or constraint.",
 }
 
+# A value can be below its bound by this share for rounding alone.
+_REFUTING = 1e-6
+
 
 def solve(
     model: Model,
@@ -91,6 +94,15 @@ def solve(
         for variable in model.variables:
             variable.value = answer.point[variable]
     return _result(model, answer, checked, cause, options, monitor)
+
+
+def checked_result(model: Model, answer: Answer, options: Options, monitor: Monitor) -> Result:
+    """For an answer that needed no search. The final check is the same."""
+    if monitor.callback_error:
+        raise monitor.callback_error
+    with one_blas_thread(), np.errstate(all="ignore"):
+        checked = verify(model, answer.point, options.full_check)
+    return _result(model, answer, checked, checked.complaint, options, monitor)
 
 
 def _cause_of_failure(model: Model, answer: Answer, checked: Verification, monitor: Monitor) -> str:
@@ -154,6 +166,17 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
+def _with_bound_judged(answer: Answer, checked: Verification, options: Options) -> Answer:
+    """A value within the gap that was asked for is optimal; one below its bound refutes that."""
+    if answer.verdict == "optimal" or not (checked.feasible and math.isfinite(answer.bound)):
+        return answer
+    excess = checked.cost - answer.bound
+    if excess < -_REFUTING * abs(answer.bound):
+        return replace(answer, bound=-math.inf)
+    is_within = options.gap and excess <= options.gap * max(abs(checked.cost), abs(answer.bound))
+    return replace(answer, verdict="optimal") if is_within else answer
+
+
 def _status(answer: Answer, checked: Verification) -> Status:
     if answer.verdict == "unbounded" and checked.feasible and checked.is_as_claimed:
         return "unbounded"
@@ -173,9 +196,12 @@ def _result(
     options: Options,
     monitor: Monitor,
 ) -> Result:
+    answer = _with_bound_judged(answer, checked, options)
     status = _status(answer, checked)
     cost = -math.inf if status == "unbounded" else checked.cost if checked.feasible else math.inf
     sentences = [_SUMMARIES[status], cause, checked.warning]
+    if status == "optimal" and options.gap:
+        sentences[0] = f"The optimum was found, to within {100 * options.gap:g}%."
     if status == "unbounded":
         sentences.append(explain_unbounded(model))
     if monitor.stopped:
@@ -184,6 +210,7 @@ def _result(
         sentences.append("The check was sampled, not proved; full_check=True runs the dense one.")
     sentences += [*answer.notes, *monitor.failures[:3]]
     point = {variable: answer.point[variable] for variable in model.variables}
+    has_bound = -math.inf < answer.bound < math.inf
     return Result(
         status=status,
         feasible=checked.feasible,
@@ -202,7 +229,7 @@ def _result(
         failures=tuple(monitor.failures),
         history=tuple(monitor.history),
         options=options.record(),
-        bound=monitor.reported(min(answer.bound, cost)) if answer.bound > -math.inf else None,
+        bound=monitor.reported(min(answer.bound, cost)) if has_bound else None,
         stopped_by=monitor.stopped,
         _point=point,
         _constraints=model.constraints,

@@ -11,6 +11,7 @@ Vector: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a NumPy array or a SciPy sparse array
 
 EPS = float(np.finfo(float).eps)
+PRINTED_DIGITS = 10
 
 
 def is_sparse(M: Matrix) -> bool:
@@ -50,3 +51,8 @@ def matmul(left: Matrix, right: Matrix) -> Matrix:
 def largest_entry(M: Matrix) -> float:
     entries = M.tocoo().data if is_sparse(M) else M
     return float(np.abs(entries).max(initial=0.0))
+
+
+def rounded(values: Array) -> Array:
+    """The entries as they are once printed, to `PRINTED_DIGITS`, and typed in again."""
+    return np.reshape([float(f"{v:.{PRINTED_DIGITS - 1}e}") for v in values.flat], values.shape)

@@ -48,6 +48,10 @@ class Settings:
     refit: Refit | None = None
     # Beyond this length of the scaled x, rounding would decide a loop.
     radius: float = 1e8
+    # No cost is below `bound`, and one at `goal` ends the search. `effort` scales its limits.
+    bound: float = -math.inf
+    goal: float = -math.inf
+    effort: float = 1.0
 
 
 @dataclass(frozen=True)

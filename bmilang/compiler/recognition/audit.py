@@ -10,12 +10,12 @@ from bmilang.compiler.recognition.certificate import Certificate, examine
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.base import MeasureBound
-from bmilang.numerics.arrays import Array, dense, largest_entry
+from bmilang.numerics.arrays import dense, largest_entry, rounded
 
 # A level such as γ may be below what its controller achieves by this fraction, and no more.
 _LEVEL_TOLERANCE = 5e-7
-# A controller gets printed and typed in again: to this many digits, its norm moves by this at most.
-_DIGITS, LARGEST_CHANGE = 10, 1e-3
+# A controller gets printed and typed in again; its norm moves by this at most.
+LARGEST_CHANGE = 1e-3
 
 
 def certificates_at(model: Model, point: Point) -> Iterator[Certificate]:
@@ -50,10 +50,6 @@ def audit(certificate: Certificate, point: Point) -> tuple[str, str]:
         f"The solution is trivial: {name} is singular and proves nothing ({facts}). Write "
         f"bl.strict({name} >> 0), or {name} >> bl.eye(n)."
     )
-
-
-def rounded(values: Array) -> Array:
-    return np.reshape([float(f"{v:.{_DIGITS - 1}e}") for v in values.flat], values.shape)
 
 
 def is_sound(model: Model, point: Point) -> bool:

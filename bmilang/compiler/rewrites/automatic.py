@@ -4,6 +4,7 @@ from bmilang.compiler.rewrites.bound_decay import BoundDecay
 from bmilang.compiler.rewrites.centre_radius import CentreRadius
 from bmilang.compiler.rewrites.chain import Rewrite
 from bmilang.compiler.rewrites.change_variables.rewrite import ChangeVariables
+from bmilang.compiler.rewrites.delta_form import DeltaForm
 from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
 from bmilang.compiler.rewrites.fix_scalars import FixScalars
 from bmilang.compiler.rewrites.homogeneous import DropSizes, FixMultiplier
@@ -17,6 +18,6 @@ STRUCTURAL: tuple[type[Rewrite], ...] = (
     EliminateLyapunov,
     FixScalars,
 )
-FOR_AUTO: tuple[type[Rewrite], ...] = (RemoveLevels,)
+FOR_AUTO: tuple[type[Rewrite], ...] = (RemoveLevels, DeltaForm)
 # Without these, a method that was asked for by name would solve another problem, or stop too soon.
 FOR_ALL: tuple[type[Rewrite], ...] = (BoundDecay, CentreRadius)

@@ -1,4 +1,4 @@
-"""Climbing to a dynamic controller through the lower orders."""
+"""A dynamic controller from both sides: down from the full order, and up from the lower ones."""
 
 from __future__ import annotations
 
@@ -18,10 +18,16 @@ from bmilang.language.measures.poles import instability
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace, diagonal
 from bmilang.numerics.arrays import Array, Vector
+from bmilang.solvers.multistart.policy import POLICY
 
 Tuner = Callable[[StateSpace, dict[str, Any]], Result]
 
 _EVERY_ORDER_UP_TO = 6
+# A design of high order that has been found from above is raced against these orders alone.
+_ALWAYS_CLIMBED = 2
+# Above those orders, a climb costs many times the descent, and is not worth this share.
+_NEAR_ENOUGH = 0.02
+_DESCENT_SHARE = 0.7
 # A new state starts with the square of this share of the controller's gain.
 _COUPLING = 0.1
 # Beyond this, all the poles cost too much for a mere time scale.
@@ -36,51 +42,78 @@ def orders_up_to(order: int, first: int = 0) -> list[int]:
     return orders
 
 
-def climb(
-    plants: list[Plant], order: int, tune: Tuner, options: dict[str, Any], first_will_do: bool
+def search_orders(
+    plants: list[Plant],
+    order: int,
+    tune: Tuner,
+    options: dict[str, Any],
+    enough: float,
+    below: Result | None = None,
 ) -> Result:
-    """Tune each order from the best lower one, which is kept wherever it is not beaten."""
+    """Descend to the order, and unless that settles it, climb to it from `below` or from 0.
+
+    Each order is tuned from the best lower one, which is kept wherever it is not beaten. A
+    value that is `enough` ends the search.
+    """
     nu, ny, dt = plants[0].nu, plants[0].ny, plants[0].dt
     began, limit = time.time(), options.get("time_limit") or np.inf
     whole, options = options, {**options, "slack": None}
     limit *= FIRST_SHARE if whole.get("slack") else 1.0
-    options["time_limit"] = limit if limit < np.inf else None
+    near = options.get("gap") or (POLICY.same_optimum if order <= _ALWAYS_CLIMBED else _NEAR_ENOUGH)
     runs: list[Result] = []
-    best: Result | None = None
-    stop: str | None = None
+    best, stop = below, None
+
+    def run(states: int, share: float = 1.0, **changes: Any) -> None:
+        nonlocal best, stop
+        left = limit - (time.time() - began)
+        if left <= 0 and runs:
+            stop = OUT_OF_TIME
+            return
+        own = continuing(options, runs, time.time() - began) | changes
+        own["time_limit"] = share * max(left, 1e-6) if left < np.inf else None
+        runs.append(found := tune(fixed_order(nu, ny, states, dt=dt), own))
+        best = found if best is None or _rank(found) <= _rank(best) else best
+        stop = None if share < 1 and found.stopped_by == OUT_OF_TIME else found.stopped_by
+
+    def is_over() -> bool:
+        if not runs or best is None:
+            return False
+        is_near = best.gap is not None and best.gap <= near
+        is_good = best.feasible and (best.value <= enough or is_near)
+        return bool(stop or is_good or runs[-1].status in ("infeasible", "unbounded"))
+
+    first = _order_of(options.get("warm_start"), order)
+    descends = options.get("method", "auto") == "auto" and first < order
     try:
-        for states in orders_up_to(order, _order_of(options.get("warm_start"), order)):
-            own = _continuing(options, runs, time.time() - began)
-            if runs:
-                lower = None if best is None else best.controller
-                start = None if lower is None else _padded(lower, states, plants, _COUPLING)
-                own["warm_start"] = start
-                if (left := limit - (time.time() - began)) <= 0:
-                    stop = OUT_OF_TIME
-                    break
-                own["time_limit"] = left if left < np.inf else None
-            run = tune(fixed_order(nu, ny, states, dt=dt), own)
-            runs.append(run)
-            best = run if best is None or _rank(run) <= _rank(best) else best
-            stop = run.stopped_by
-            is_decided = run.status in ("infeasible", "unbounded")
-            if stop or is_decided or (first_will_do and run.feasible):
+        if descends and (order > _ALWAYS_CLIMBED or enough < np.inf):
+            run(order, _DESCENT_SHARE, starts=1, warm_start=None)
+        orders = orders_up_to(order, first if below is None else below.controller.nstates + 1)  # type: ignore[union-attr]
+        if is_high := order > _EVERY_ORDER_UP_TO + 1 and bool(runs) and runs[0].feasible:
+            orders = [k for k in orders if k <= max(_ALWAYS_CLIMBED, first) or k == order]
+        lower = below
+        for states in orders:
+            if is_over() or (states == order and is_high and best is runs[0]):
                 break
+            start = options.get("warm_start") if states == first else None
+            if lower is not None and lower.controller is not None:
+                start = _padded(lower.controller, states, plants, _COUPLING)
+            run(states, warm_start=start)
+            lower = runs[-1] if lower is None or _rank(runs[-1]) <= _rank(lower) else lower
     except KeyboardInterrupt:
         if best is None:
             raise
         stop = INTERRUPTED
     assert best is not None
     if whole.get("slack") and best.controller is not None and stop in (None, OUT_OF_TIME):
-        own = _continuing(whole, runs, time.time() - began) | {"warm_start": best, "starts": 1}
+        own = continuing(whole, runs, time.time() - began) | {"warm_start": best, "starts": 1}
         own["time_limit"] = limit / FIRST_SHARE - limit if limit < np.inf else None
         runs.append(tune(fixed_order(nu, ny, best.controller.nstates, dt=dt), own))
         best = runs[-1] if runs[-1].feasible else best
-    result = _totalled(_at_order(best, order, plants), runs, time.time() - began)
-    result = replace(result, options={**result.options, "time_limit": whole.get("time_limit")})
-    if stop and not result.stopped_by:
-        result = replace(result, stopped_by=stop, message=f"{result.message} {stop_sentence(stop)}")
-    return result
+    result = totalled(_at_order(best, order, plants), runs, time.time() - began)
+    asked = {name: whole.get(name) for name in ("time_limit", "starts")}
+    message = result.message.replace(f" {stop_sentence(OUT_OF_TIME)}", "")
+    message += f" {stop_sentence(stop)}" if stop and stop_sentence(stop) not in message else ""
+    return replace(result, options={**result.options, **asked}, stopped_by=stop, message=message)
 
 
 def _rank(result: Result) -> tuple[bool, float]:
@@ -95,7 +128,7 @@ def _order_of(warm_start: Any, order: int) -> int:
     return len(np.atleast_2d(values["AK"])) if "AK" in values else order
 
 
-def _continuing(options: dict[str, Any], runs: list[Result], seconds: float) -> dict[str, Any]:
+def continuing(options: dict[str, Any], runs: list[Result], seconds: float) -> dict[str, Any]:
     """The options, with a callback that sees all orders as one search."""
     callback = options.get("callback")
     if callback is None or not runs:
@@ -110,7 +143,7 @@ def _continuing(options: dict[str, Any], runs: list[Result], seconds: float) -> 
     return {**options, "callback": continued}
 
 
-def _totalled(result: Result, runs: list[Result], seconds: float) -> Result:
+def totalled(result: Result, runs: list[Result], seconds: float) -> Result:
     history: list[Any] = []
     elapsed = 0.0
     for run in runs:
@@ -138,7 +171,7 @@ def _at_order(result: Result, order: int, plants: list[Plant]) -> Result:
     matrices = _padded(lower, order, plants, coupling=0.0)
     point: Any = {K.parameters[name]: M for name, M in matrices.items()}
     # The stationarity test was passed with fewer variables, and says nothing about these.
-    passed = result.status in ("optimal", "locally_optimal")
+    passed = result.status == "locally_optimal"
     summary = "A feasible point was found." + result.message.partition(".")[2]
     message = (
         f"{summary if passed else result.message} The best controller found has order "

@@ -3,20 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
 from bmilang.compiler.rewrites.bound_decay import decay_bound
 from bmilang.design.controllers.parts import whole
 from bmilang.design.controllers.structures import fixed_order
-from bmilang.design.synthesis.orders import climb
+from bmilang.design.synthesis.full_order import require_affordable, riccati_design
+from bmilang.design.synthesis.orders import search_orders
 from bmilang.design.synthesis.results import moved_to, with_controller
+from bmilang.design.synthesis.targets import against_target, checked_target, minimised
 from bmilang.driver.options import Options
 from bmilang.driver.problem import Problem
 from bmilang.driver.results.result import Result
 from bmilang.driver.routes.diagnosis import HiddenMode, advice, refuse_hidden_modes
-from bmilang.driver.running.monitor import stop_sentence
+from bmilang.driver.running.monitor import BY_CALLBACK, INTERRUPTED, stop_sentence
 from bmilang.errors import InputError, ModelError
 from bmilang.language.constraints import strict
 from bmilang.language.expressions.graph import variables_of
@@ -25,7 +27,6 @@ from bmilang.language.measures.h2 import h2_norm
 from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.loop import LARGEST_PROVED
 from bmilang.language.measures.poles import spectral_abscissa, spectral_radius
-from bmilang.language.objectives import Minimize
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace
@@ -33,38 +34,59 @@ from bmilang.numerics.arrays import largest_entry
 
 OBJECTIVES = ("hinf", "h2", "abscissa", "stabilize")
 _NORMS = {"hinf": hinf_norm, "h2": h2_norm}
+# Options that the Riccati equations alone cannot honour.
+_STEERING = ("min_decay", "slack", "warm_start")
 
 
+@overload
 def synthesize(
     plant_or_plants: Plant | Sequence[Plant],
-    order: int = 0,
+    order: int | str = 0,
+    objective: str = "hinf",
+    **options: Any,
+) -> Result: ...
+@overload
+def synthesize(
+    plant_or_plants: Plant | Sequence[Plant],
+    order: range | list[int],
+    objective: str = "hinf",
+    **options: Any,
+) -> list[Result]: ...
+def synthesize(
+    plant_or_plants: Plant | Sequence[Plant],
+    order: int | str | Sequence[int] = 0,
     objective: str = "hinf",
     *,
     controller: Any = None,
+    target: float | None = None,
     slack: float | None = None,
     **solve_options: Any,
-) -> Result:
+) -> Result | list[Result]:
     """Design a stabilising controller u = K y.
 
     Parameters
     ----------
     plant_or_plants : Plant or list of Plant
         For a list, one controller stabilises all, and the worst of their values is minimised.
-    order : int
-        The number of controller states. Lower orders are solved first, and each starts the next.
-        Up to order 7 every order is visited, so with equal options a higher order is never worse.
-        Beyond, the orders 0 to 6, 12, 24, ... are visited, and it is never worse than those.
+    order : int, "full" or list of int
+        The number of controller states. ``"full"`` is the plant's own, and solves Riccati
+        equations, to within ``gap=0.001`` of the optimum. For any other, that solution is reduced
+        and polished; unless it is then within 0.4% of the bound, the lower orders are solved too,
+        and each starts the next. A list or a range sweeps those orders.
     objective : str
         ``"hinf"`` or ``"h2"``, the norm from w to z; ``"abscissa"``, the spectral abscissa (in
         discrete time the spectral radius); or ``"stabilize"``, which stops at the first stabilising
         controller and reports its abscissa.
     controller : StateSpace, optional
         A structure from `bmilang.controllers`, or any system of expressions, in place of `order`.
+    target : float, optional
+        Stop at a controller that is this good, which is then milder than the best. Without one
+        the status is ``no_feasible_point``, or ``infeasible`` if the bound rules it out.
     slack : float, optional
         Return the smallest gains whose value is within this share of the best: 0.01 for 1%.
     **solve_options
-        As for `Problem.solve`. `time_limit` covers all orders together; if it ends the search at a
-        lower order, that controller is returned with idle states added. A `warm_start` from
+        As for `Problem.solve`. `time_limit` covers the lower orders too, and in a sweep each design;
+        if a lower order is the best, it is returned with idle states added. A `warm_start` from
         `synthesize` skips the orders below its own.
 
     Returns
@@ -72,15 +94,17 @@ def synthesize(
     Result
         With `controller`, a numeric `StateSpace`, and its `parameters` by name. Whatever the
         objective, an unstable loop is ``no_feasible_point``: there is no controller, and the
-        message gives the best abscissa.
+        message gives the best abscissa. A sweep returns a list, in the order given.
 
     Examples
     --------
     >>> plant = bl.Plant(A=1, B1=1, B2=1, C1=[[1], [0]], C2=1, D12=[[0], [1]])
     >>> round(float(bl.synthesize(plant, objective="h2").controller.D[0, 0]), 2)
     -2.41
+    >>> bl.synthesize(bl.plants.mass_spring(2), order="full").status
+    'optimal'
     """
-    plants, order = _checked_plants(plant_or_plants), whole("order", order, 0)
+    plants, order = _checked_plants(plant_or_plants), _checked_order(order)
     if objective not in OBJECTIVES:
         raise InputError(f"{objective!r} is no objective; choose from {', '.join(OBJECTIVES)}.")
     if objective in _NORMS and not all(plant.nw and plant.nz for plant in plants):
@@ -88,26 +112,62 @@ def synthesize(
             'The plant has no channel from w to z, and so no norm. Use objective="stabilize" or '
             '"abscissa", or give B1 and C1.'
         )
-    if controller is not None and order:
+    if controller is not None and order != 0:
         raise ModelError("A controller structure has its own order; leave out `order`.")
     solve_options |= {} if slack is None else {"slack": slack}
-    options = Options.from_keywords(**solve_options)
+    if Options.from_keywords(**solve_options).slack and objective == "stabilize":
+        raise InputError(
+            'slack is a share of the best value; use objective="abscissa" to have one.'
+        )
+    design = partial(_design, plants, objective, checked_target(target, objective), solve_options)
+    if not isinstance(order, list):
+        return design(order, controller)
+    found: dict[int, Result] = {}
+    for states in sorted(set(order)):
+        below = next((r for r in reversed(found.values()) if r.controller is not None), None)
+        found[states] = design(states, below=below)
+        if found[states].stopped_by in (INTERRUPTED, BY_CALLBACK):
+            break
+    return [found[states] for states in order if states in found]
+
+
+def _design(
+    plants: list[Plant],
+    objective: str,
+    target: float | None,
+    options: dict[str, Any],
+    order: Any,
+    controller: Any = None,
+    below: Result | None = None,
+) -> Result:
     nu, ny, dt = plants[0].nu, plants[0].ny, plants[0].dt
-    K = fixed_order(nu, ny, order, dt=dt) if controller is None else as_system(controller, dt)
+    K = fixed_order(nu, ny, dt=dt) if controller is None else as_system(controller, dt)
+    if is_full := order == "full":
+        require_affordable(largest := max(plants, key=lambda plant: plant.nx))
+        order = largest.nx
     try:
         for plant in plants:
             if (loop := plant.close(K)).nstates:
                 refuse_hidden_modes(_poles(loop))
     except HiddenMode as mode:
-        return _refused(K, str(mode), options)
-    tune = partial(_tune, plants, objective)
-    if options.slack and objective == "stabilize":
-        raise InputError(
-            'slack is a share of the best value; use objective="abscissa" to have one.'
-        )
-    if not order:
-        return tune(K, solve_options)
-    return climb(plants, order, tune, solve_options, first_will_do=objective == "stabilize")
+        K = fixed_order(nu, ny, order, dt=dt) if order else K
+        return _refused(K, str(mode), Options.from_keywords(**options))
+    tune, result = partial(_tune, plants, objective, target), None
+    is_plain = options.get("method", "auto") == "auto" and not any(map(options.get, _STEERING))
+    if is_full and order and objective in _NORMS and len(plants) == 1 and is_plain:
+        result = riccati_design(plants[0], objective == "h2", target, tune, options)
+    if result is None and order:
+        enough = np.inf if objective == "stabilize" else -np.inf if target is None else target
+        result = search_orders(plants, order, tune, options, enough, below)
+    return against_target(result or tune(K, options), target)
+
+
+def _checked_order(order: Any) -> Any:
+    if isinstance(order, list | tuple | range | np.ndarray) and np.size(order) and np.ndim(order):
+        return [whole("Each order of a sweep", states, 0) for states in order]
+    if isinstance(order, str) and order != "full":
+        raise ModelError(f'order must be a whole number or "full", but it is {order!r:.40}.')
+    return order if isinstance(order, str) else whole("order", order, 0)
 
 
 def _checked_plants(given: Any) -> list[Plant]:
@@ -129,21 +189,32 @@ def _poles(loop: StateSpace) -> Any:
     return spectral_radius(loop) if loop.dt else spectral_abscissa(loop)
 
 
-def _tune(plants: list[Plant], objective: str, K: StateSpace, options: dict[str, Any]) -> Result:
+def _tune(
+    plants: list[Plant],
+    objective: str,
+    target: float | None,
+    K: StateSpace,
+    options: dict[str, Any],
+) -> Result:
     loops = [plant.close(K) for plant in plants]
     if objective in _NORMS:
-        result = Problem(Minimize(maximum(map(_NORMS[objective], loops)))).solve(**options)
+        result = minimised(maximum(map(_NORMS[objective], loops)), target, options)
     else:
-        result = _place_poles(loops, objective == "stabilize", options)
+        result = _place_poles(loops, objective == "stabilize", target, options)
     return with_controller(result, K, plants[0].dt)
 
 
-def _place_poles(loops: list[StateSpace], first_will_do: bool, options: dict[str, Any]) -> Result:
+def _place_poles(
+    loops: list[StateSpace], first_will_do: bool, target: float | None, options: dict[str, Any]
+) -> Result:
     poles = [_poles(loop) for loop in loops]
     worst, decay, discrete = maximum(poles), options.get("min_decay"), loops[0].dt > 0
     stable = [decay_bound(m.system, decay) if decay else strict(m <= int(discrete)) for m in poles]
-    problem = Problem(None, stable) if first_will_do else Problem(Minimize(worst))
-    result = problem.solve(**options)
+    result = (
+        Problem(None, stable).solve(**options)
+        if first_will_do
+        else minimised(worst, target, options)
+    )
     value = result[worst]
     checks = [constraint._check(result._point) for constraint in stable]
     if all(check.holds for check in checks) and (decay or all(_decays(m, result) for m in poles)):

@@ -21,6 +21,9 @@ Status = Literal[
     "optimal", "locally_optimal", "feasible", "no_feasible_point", "infeasible", "unbounded"
 ]
 
+# The bound of an optimal result is worth a line from this gap on.
+_GAP_SHOWN = 1e-5
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -48,8 +51,8 @@ class Result:
     method, iterations, seconds, history, message
         What ran, for how long, and what it has to say.
     bound, gap : float or None
-        A value that no point can beat, where the model is convex or was made so; and the relative
-        distance to it.
+        A value that no point can beat, and the relative distance to it. For a norm it is the
+        optimum over controllers of any order.
     stopped_by : str or None
         ``time_limit``, ``interrupt`` or ``callback``, if one of them ended the search.
     eliminated : tuple of str
@@ -164,7 +167,7 @@ class Result:
         facts = {
             "status": self.status,
             "value": f"{self.value:.8g}",
-            "bound": "" if self.bound is None or self.status == "optimal" else f"{self.bound:.8g}",
+            "bound": self._bound_text(),
             "violation": f"{self.violation:.3g}" if self.violation else "",
             "margin": "" if self.margin is None else f"{self.margin:.3g}",
             "stationarity": f"{self.stationarity:.3g}" if math.isfinite(self.stationarity) else "",
@@ -173,6 +176,15 @@ class Result:
             "message": self.message,
         }
         return [(label, text) for label, text in facts.items() if text]
+
+    def _bound_text(self) -> str:
+        if self.bound is None or (self.status == "optimal" and (self.gap or 0.0) < _GAP_SHOWN):
+            return ""
+        if not (self.feasible and self.bound):
+            return f"{self.bound:.8g}"
+        excess = self.value - self.bound
+        side = "above" if excess >= 0 else "below"
+        return f"{self.bound:.6g}; the value is {100 * abs(excess / self.bound):.3g}% {side} it"
 
     def _matrices(self) -> list[tuple[str, str]]:
         """The answer in its most useful form: parameters if there are any, or else variables."""

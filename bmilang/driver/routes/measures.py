@@ -1,24 +1,29 @@
 """The route for a model with measures of systems, or black boxes."""
 
+import math
 from dataclasses import replace
-from functools import partial
 
 from bmilang.compiler.model import Model
 from bmilang.compiler.program import compile_program
 from bmilang.compiler.projected_loops import ProjectedLoops
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.driver.options import Options
+from bmilang.driver.routes.any_order import MOST_DESIGNED_STATES, measure_bound
+from bmilang.driver.routes.descending import is_reached, polished, ranked_designs
 from bmilang.driver.routes.diagnosis import refuse_hidden_modes
 from bmilang.driver.routes.projected import search_on_projections
 from bmilang.driver.routes.sound_gains import with_sound_gains
 from bmilang.driver.running.default_search import search_automatically
+from bmilang.driver.running.designed_starts import DesignedStarts, designers
 from bmilang.driver.running.monitor import Monitor
-from bmilang.driver.running.multistart import answer_of, multistart
+from bmilang.driver.running.multistart import answer_of, judged, multistart
 from bmilang.driver.running.starts import Starts
 from bmilang.errors import ModelError
 from bmilang.language.expressions.graph import Point
-from bmilang.solvers.iterate import Iterate
+from bmilang.numerics.synthesis.any_order import FULL_ORDER_GAP
+from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.registry import METHODS
+from bmilang.solvers.multistart.policy import POLICY
 
 
 def solve_measures(model: Model, given: Point, options: Options, monitor: Monitor) -> Answer:
@@ -30,17 +35,89 @@ def solve_measures(model: Model, given: Point, options: Options, monitor: Monito
         )
     for norm in model.norms:
         refuse_hidden_modes(norm)
+    search = _Search(model, method, options, monitor)
+    return replace(search.answer(given), bound=search.bound)
 
-    def search(starts: Starts, options: Options) -> Iterate:
-        if method == "auto":
-            best = search_automatically(starts, options, monitor)
+
+class _Search:
+    def __init__(self, model: Model, method: str, options: Options, monitor: Monitor) -> None:
+        self.model, self.method, self.options, self.monitor = model, method, options, monitor
+        self.name = "bfgs" if method == "auto" else method
+        self.bound = (
+            -math.inf if model.cost is None else measure_bound(model.cost, monitor.deadline)
+        )
+        self.settings = self._aiming_at(options.gap or 0.0)
+
+    def above_bound(self, share: float) -> float:
+        return self.bound + share * abs(self.bound) if self.bound > -math.inf else self.bound
+
+    def _aiming_at(self, gap: float) -> Settings:
+        settings = self.options.settings(self.monitor.deadline)
+        bound = -math.inf if self.options.gap else self.bound
+        return replace(settings, bound=bound, goal=self.above_bound(gap))
+
+    def answer(self, given: Point) -> Answer:
+        model, options, projected = self.model, self.options, ProjectedLoops(self.model)
+        is_dynamic = self.method == "auto" and any(
+            (own := m._form[0].idle.sum()) > 0 and m.system.nstates - own <= MOST_DESIGNED_STATES
+            for m in model.loops
+        )
+        if is_dynamic or not projected.accepts():
+            starts = Starts(compile_program(model), given, options.seed)
+            starts, best = self._descended(starts) if is_dynamic else (starts, None)
+            if best is not None and self._settles(starts, best):
+                return answer_of(starts.program, self._finished(starts, best), self.name)
+            if not projected.accepts():
+                return answer_of(starts.program, self._search(starts, options, best), self.name)
+            if best is not None and not best.rank[0]:
+                given = starts.program.space.point(best.x)
+        return search_on_projections(
+            projected, given, self._search, self.name, options, self.monitor
+        )
+
+    def _descended(self, starts: Starts) -> tuple[Starts, Iterate | None]:
+        """The best of the Riccati designs, polished; and starts that begin with those designs."""
+        program, options, monitor = starts.program, self.options, self.monitor
+        if not (found := designers(starts)):
+            return starts, None
+        self.settings = self._aiming_at(options.gap or (0.0 if options.tol else FULL_ORDER_GAP))
+        is_complete = all(v in starts.given for v in program.space.variables)
+        ranked = [evaluate(program, starts(0))] * is_complete
+        if not (is_complete and options.starts == 1):
+            ranked += ranked_designs(program, found, self.settings, monitor)
+        if not ranked:
+            return starts, None
+        ranked.sort(key=lambda design: design.rank)
+        best = polished(program, found[0], ranked[0], options, self.settings, monitor)
+        designs = [best.x, *(design.x for design in ranked[1 : POLICY.most_designs])]
+        return DesignedStarts(program, starts.given, starts.seed, designs), best
+
+    def _settles(self, starts: Starts, best: Iterate) -> bool:
+        """Whether there is no call for random starts."""
+        program, count = starts.program, self.options.starts
+        if count == 1 or is_reached(program, best, self.settings) or self.monitor.should_stop():
+            return True
+        is_near = not self.options.gap and best.value <= self.above_bound(POLICY.same_optimum)
+        is_large = program.space.size > POLICY.most_variables_to_grow
+        return not best.rank[0] and not count and (is_near or is_large)
+
+    def _finished(self, starts: Starts, best: Iterate) -> Iterate:
+        program = starts.program
+        if program.space.size <= POLICY.most_variables_to_grow:
+            best = judged(starts, best, self.options, self.monitor)
+        return with_sound_gains(program, best, None, self.monitor)
+
+    def _search(self, starts: Starts, options: Options, rival: Iterate | None = None) -> Iterate:
+        def automatic(options: Options, radius: float = Settings.radius) -> Iterate:
+            settings = replace(self.settings, radius=radius)
+            return search_automatically(starts, options, self.monitor, settings)
+
+        def within(radius: float) -> Iterate:
+            return automatic(replace(options, starts=None), radius)
+
+        if self.method == "auto":
+            best = min(filter(None, [automatic(options), rival]), key=lambda found: found.rank)
+            best = judged(starts, best, options, self.monitor)
         else:
-            best = multistart(starts, method, options, monitor)
-        again = partial(search_automatically, starts, replace(options, starts=None), monitor)
-        return with_sound_gains(starts.program, best, again, monitor)
-
-    name, projected = "bfgs" if method == "auto" else method, ProjectedLoops(model)
-    if projected.accepts():
-        return search_on_projections(projected, given, search, name, options, monitor)
-    program = compile_program(model)
-    return answer_of(program, search(Starts(program, given, options.seed), options), name)
+            best = multistart(starts, self.method, options, self.monitor)
+        return with_sound_gains(starts.program, best, within, self.monitor)

@@ -7,10 +7,10 @@ import numpy as np
 
 from bmilang.compiler.criteria.loop import LoopCriterion
 from bmilang.compiler.program import Program
-from bmilang.compiler.recognition.audit import LARGEST_CHANGE, rounded
+from bmilang.compiler.recognition.audit import LARGEST_CHANGE
 from bmilang.driver.running.monitor import Monitor
 from bmilang.driver.running.tasks import confirm
-from bmilang.numerics.arrays import Vector, largest_entry
+from bmilang.numerics.arrays import Vector, largest_entry, rounded
 from bmilang.numerics.systems.gain_scales import typical_gain
 from bmilang.solvers.iterate import Iterate, evaluate
 from bmilang.solvers.multistart.gain_penalty import RUNAWAY
@@ -21,12 +21,15 @@ from bmilang.solvers.nonsmooth.stabilise import loops_to_stabilise
 _VANISHED = 1e-7
 # A gain that runs away stops where it outweighs the plant's own dynamics by this factor, which
 # leaves the plant ten digits in the closed-loop matrix.
-_HEAVIEST = 1e6
+HEAVIEST = 1e6
 _LEAST_RETREAT, _MOST_RETREATS = 30.0, 3
 
 
 def with_sound_gains(
-    program: Program, best: Iterate, search_within: Callable[[float], Iterate], monitor: Monitor
+    program: Program,
+    best: Iterate,
+    search_within: Callable[[float], Iterate] | None,
+    monitor: Monitor,
 ) -> Iterate:
     """`search_within(radius)` searches again, among the x that are no longer than that."""
     norms = [norm for norm in loops_to_stabilise(program) if norm.gain.degree]
@@ -37,14 +40,16 @@ def with_sound_gains(
         values = [(norm, norm.confirm(best.x), norm.confirm(printed)) for norm in norms]
         fragile = [(n, new) for n, old, new in values if abs(new - old) > LARGEST_CHANGE * old]
         is_settled = best.verdict and best.note != RUNAWAY
-        weight = 0.0 if is_settled else max(_weight(norm, best.x) for norm in norms)
-        needs_retreat = weight > _HEAVIEST or (
+        weight = 0.0 if is_settled else max(gain_weight(norm, best.x) for norm in norms)
+        needs_retreat = weight > HEAVIEST or (
             size > POLICY.modest_size
             and any(new > _VANISHED * typical_gain(n.loop) for n, new in fragile)
         )
         if not needs_retreat or retreats == _MOST_RETREATS or monitor.should_stop():
             break
-        smaller = search_within(size / max(_LEAST_RETREAT, 2 * weight / _HEAVIEST))
+        if search_within is None:
+            break
+        smaller = search_within(size / max(_LEAST_RETREAT, 2 * weight / HEAVIEST))
         if smaller.rank[0]:
             break
         best = replace(smaller, verdict=None, note=RUNAWAY)
@@ -59,7 +64,7 @@ def _rounded(program: Program, x: Vector) -> Vector:
     return program.space.clip(rounded(x * scale) / scale)
 
 
-def _weight(norm: LoopCriterion, x: Vector) -> float:
+def gain_weight(norm: LoopCriterion, x: Vector) -> float:
     loop = norm.loop
     own = max(largest_entry(loop.A - loop.discrete * np.eye(loop.states)), loop.crossover)
     return largest_entry(loop.B2 @ norm.gains(x) @ loop.C2) / own if own else 0.0

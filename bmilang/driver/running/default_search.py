@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from bmilang.driver.options import Options
 from bmilang.driver.running.monitor import Monitor
-from bmilang.driver.running.multistart import gather, judged
+from bmilang.driver.running.multistart import gather
 from bmilang.driver.running.starts import Starts
 from bmilang.driver.running.tasks import Run, Task, confirm, confirmed
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
@@ -35,6 +35,9 @@ class Race(Task):
         if winner is None:
             return None
         is_constrained = program.constraints or program.box
+        is_rough = self.settings.effort < 1 and not is_constrained
+        if (is_rough or winner.value <= self.settings.goal) and not winner.rank[0]:
+            return confirm(program, winner)
         steps = POLICY.constrained_polish_steps if is_constrained else POLICY.polish_steps
         steps *= 4 if self.settings.tol < Settings.tol else 1
         best = yield from self._polished(
@@ -69,10 +72,10 @@ class Race(Task):
 
 
 def search_automatically(
-    starts: Starts, options: Options, monitor: Monitor, radius: float = Settings.radius
+    starts: Starts, options: Options, monitor: Monitor, settings: Settings
 ) -> Iterate:
     """Starts that the user counts are split into races of their own, which workers can share."""
-    total, settings = options.starts, replace(options.settings(monitor.deadline), radius=radius)
+    total = options.starts
     firsts = range(0, total or 1, POLICY.most_runs)
     races = (
         Race(starts, k, "bfgs", settings, total and min(POLICY.most_runs, total - k))
@@ -80,8 +83,7 @@ def search_automatically(
     )
 
     def is_enough(results: list[Iterate]) -> bool:
-        return starts.program.objective is None and not results[-1].rank[0]
+        is_reached = starts.program.objective is None or results[-1].value <= settings.goal
+        return is_reached and not results[-1].rank[0]
 
-    return judged(
-        starts, gather(races, len(firsts), is_enough, starts, options, monitor), options, monitor
-    )
+    return gather(races, len(firsts), is_enough, starts, options, monitor)

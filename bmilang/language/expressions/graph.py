@@ -96,21 +96,38 @@ def generic_point(variables: Iterable[Variable], seed: int = 0) -> Point:
     return {v: v._unpack(rng.uniform(0.5, 1.5, v._count)) for v in variables}
 
 
+class Substitution:
+    """Copies expressions with others in place of some nodes. What they share stays shared."""
+
+    def __init__(self, replacements: Mapping[Any, Expression]) -> None:
+        self._copies = {id(old): new for old, new in replacements.items()}
+        # An id stands for its node only while that is alive.
+        self._originals: list[Any] = list(replacements)
+
+    def __call__(self, expression: Expression) -> Expression:
+        copies = self._copies
+        self._originals.append(expression)
+        for node in topological_order([expression]):
+            if id(node) not in copies and any(id(arg) in copies for arg in node._args):
+                copies[id(node)] = _with_args(node, [copies.get(id(a), a) for a in node._args])
+        return copies.get(id(expression), expression)
+
+
+def _with_args(node: Expression, args: Sequence[Expression]) -> Expression:
+    twin, degrees = copy.copy(node), [arg._degree for arg in args]
+    twin._args, twin._display = tuple(args), None
+    if node._is_product:
+        twin._degree = -np.inf if -np.inf in degrees else sum(degrees)
+    elif isinstance(node, Inverse | Function):
+        twin._degree = np.inf if degrees[0] > 0 else 0
+    elif node._degree >= 0:
+        twin._degree = max(degrees)
+    return twin
+
+
 def substitute(expression: Expression, replacements: Mapping[Any, Expression]) -> Expression:
     """A copy of the expression with other expressions in place of some variables."""
-    copies: dict[int, Expression] = {id(old): new for old, new in replacements.items()}
-    for node in topological_order([expression]):
-        if id(node) not in copies and any(id(arg) in copies for arg in node._args):
-            copies[id(node)] = twin = copy.copy(node)
-            twin._args, twin._display = tuple(copies.get(id(a), a) for a in node._args), None
-            degrees = [arg._degree for arg in twin._args]
-            if node._is_product:
-                twin._degree = -np.inf if -np.inf in degrees else sum(degrees)
-            elif isinstance(node, Inverse | Function):
-                twin._degree = np.inf if degrees[0] > 0 else 0
-            elif node._degree >= 0:
-                twin._degree = max(degrees)
-    return copies.get(id(expression), expression)
+    return Substitution(replacements)(expression)
 
 
 def with_values(expression: Expression, point: Point) -> Expression:

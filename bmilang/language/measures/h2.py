@@ -1,10 +1,13 @@
 """The H2 norm."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bmilang.language.expressions import graph
+from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.base import Measure
 from bmilang.language.measures.loop import Exact, LoopMeasure, Memory
@@ -25,6 +28,17 @@ class H2Norm(LoopMeasure):
     def __init__(self, system: StateSpace) -> None:
         self.feedthrough = None if system.dt else system._expressions()[3]
         super().__init__(system if system.dt else StateSpace(system.A, system.B, system.C))
+
+    @cached_property
+    def _whole(self) -> LoopMeasure:
+        A, B, C, _ = self.system
+        return (
+            self if self.feedthrough is None else LoopMeasure(StateSpace(A, B, C, self.feedthrough))
+        )
+
+    def _mapped(self, change: Callable[[Expression], Expression]) -> Measure:
+        system = self._whole.system._mapped(change)
+        return self if system is self._whole.system else H2Norm(system)
 
     def _expressions(self) -> list[Any]:
         return [*super()._expressions(), *([] if self.feedthrough is None else [self.feedthrough])]

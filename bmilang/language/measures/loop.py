@@ -121,6 +121,11 @@ class LoopMeasure(Measure):
         return decompose(self.system)
 
     @property
+    def _whole(self) -> LoopMeasure:
+        """Itself; or, if it has set a part of its system aside, a stand-in that has all."""
+        return self
+
+    @property
     def _is_sampled(self) -> bool:
         large = self._is_projectable and self.system.nstates > LARGEST_PROVED
         return large and is_sparse(self._form[0].A)

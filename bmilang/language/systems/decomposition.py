@@ -5,7 +5,7 @@ constant. Reading that form off the graph lets the plant be factored once and st
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +53,23 @@ def decompose(system: StateSpace) -> tuple[OpenLoop, Expression]:
     leaves = [nodes.Transpose(term.leaf) if term.flipped else term.leaf for term in terms]
     gain = block_diag(*leaves) if leaves else nodes.Constant(np.zeros((0, 0)))
     blocks = (M[:n, :n], M[:n, n:], L[:n], M[n:, :n], R[:, :n], M[n:, n:], L[n:], R[:, n:])
-    return OpenLoop.of(*blocks, discrete=system.dt > 0), leaves[0] if len(leaves) == 1 else gain
+    loop = OpenLoop.of(*blocks, discrete=system.dt > 0)
+    return _about_identity(loop, leaves[0] if len(leaves) == 1 else gain)
+
+
+def _about_identity(loop: OpenLoop, gain: Expression) -> tuple[OpenLoop, Expression]:
+    """Where a sampled controller's A is I plus a small change, only the change is the gain."""
+    if not (loop.discrete and not is_sparse(loop.A) and loop.idle.any()):
+        return loop, gain
+    L, R = loop.B2[loop.idle], loop.C2[:, loop.idle]
+    at_zero = dense(evaluate(gain, {v: np.zeros(v._dims) for v in gain.variables()}))
+    identity = np.diag(loop.idle * 1.0)
+    part = at_zero * np.outer(L.any(axis=0), R.any(axis=1))
+    if not np.array_equal(loop.B2 @ part @ loop.C2, identity):
+        return loop, gain
+    if (loop.D12 @ part).any() or (part @ loop.D21).any():
+        return loop, gain
+    return replace(loop, A=loop.A + identity), gain - part
 
 
 class _Reader:

@@ -15,15 +15,17 @@ A level γ is reachable if two Riccati equations have stabilising solutions X, Y
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 
 from bmilang.numerics.arrays import EPS, Array, dense
-from bmilang.numerics.linalg.balancing import balance, symplectic_scales
-from bmilang.numerics.linalg.cayley import to_continuous
+from bmilang.numerics.linalg.balancing import symplectic_scales
+from bmilang.numerics.synthesis.normal_form import NormalForm, in_unit_signals
 from bmilang.numerics.systems.hidden_modes import hidden_modes
+from bmilang.numerics.systems.open_loop import OpenLoop
 
 RANK_TOLERANCE = 1e-10
 SHIFTS = (0.0, *(10.0**k for k in range(-12, 0)))  # relative to the norm of A
@@ -41,11 +43,12 @@ def full_order_optimum(
     *,
     discrete: bool = False,
     tol: float = 1e-6,
+    deadline: float = np.inf,
 ) -> float:
     """Return the optimal norm from below, or `inf` if no controller stabilises the plant.
 
     It is within `tol`, relative, unless the plant has zeros on the stability boundary or is too
-    ill-conditioned; then it is still a lower bound, and 0 at worst.
+    ill-conditioned, or `time.time()` passes the deadline; then it is still a lower bound, and 0 at worst.
     """
     A, B1, B2, C1, C2, D11, D12, D21 = (
         np.asarray(dense(M), dtype=float) for M in (A, B1, B2, C1, C2, D11, D12, D21)
@@ -55,14 +58,13 @@ def full_order_optimum(
     if not D11.size:
         return 0.0
     nz, nw = D11.shape
-    B, C = np.hstack([B1, B2]), np.vstack([C1, C2])
-    D = np.block([[D11, D12], [D21, np.zeros((len(C2), B2.shape[1]))]])
-    A, B, C, D, unit = _normalise(A, B, C, D, nz, nw)
-    if discrete and len(A):
-        A, B, C, D = to_continuous(*_avoid_minus_one(A, B, C, D, nz, nw))
+    form = NormalForm.of(OpenLoop(A, B1, B2, C1, C2, D11, D12, D21, discrete), continuous=True)
+    n, M = len(A), form.loop.close_all(np.zeros(form.loop.gain_shape))
     # Time is measured so that A has norm 1. D22 does not change the optimum.
-    rate = float(np.abs(A).sum(axis=0).max(initial=0.0)) or 1.0
-    A, B, C, D, second_unit = _normalise(A / rate, B / rate, C, D, nz, nw)
+    M[:n] /= float(np.abs(M[:n, :n]).sum(axis=0).max(initial=0.0)) or 1.0
+    blocks = M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]
+    A, B, C, D, inputs, outputs = in_unit_signals(*blocks, nz, nw)
+    unit = form.unit * float(inputs[0] * outputs[0])
     control = _FullInformation(A, B, C[:nz], D[:nz], nw)
     filtering = _FullInformation(A.T, C.T, B.T[:nw], D.T[:nw], nz)
     # The coupling test needs both equations to describe the same plant.
@@ -74,6 +76,8 @@ def full_order_optimum(
     sides = [side for side in (control, filtering) if side.is_regular(shift)]
 
     def reachable(level: float) -> bool:
+        if time.time() > deadline:
+            return True
         factors = []
         for side in sides:
             factor = side.solution_factor(level, shift)
@@ -82,7 +86,7 @@ def full_order_optimum(
             factors.append(factor)
         return len(factors) < 2 or _norm(factors[0].T @ factors[1]) <= level
 
-    return unit * second_unit * _bisect(reachable, max(control.floor, filtering.floor), tol)
+    return unit * _bisect(reachable, max(control.floor, filtering.floor), tol)
 
 
 def _norm(M: Array) -> float:
@@ -107,39 +111,6 @@ def _bisect(reachable: Callable[[float], bool], floor: float, tol: float) -> flo
         middle = float(np.sqrt(low * high))
         low, high = (low, middle) if reachable(middle) else (middle, high)
     return low
-
-
-def _normalise(
-    A: Array, B: Array, C: Array, D: Array, nz: int, nw: int
-) -> tuple[Array, Array, Array, Array, float]:
-    """Scale the states and the signals to size 1; also return the unit of the new norm."""
-    unit = 1.0
-    for _ in range(3):
-        if len(A):
-            A, B, C = balance(A, B, C)
-        inputs = np.abs(np.vstack([B, D[:nz]])).max(axis=0)
-        inputs[:nw] = inputs[:nw].max()
-        inputs[inputs == 0] = 1.0
-        B, D = B / inputs, D / inputs
-        outputs = np.abs(np.hstack([C, D[:, :nw]])).max(axis=1)
-        outputs[:nz] = outputs[:nz].max()
-        outputs[outputs == 0] = 1.0
-        C, D = C / outputs[:, None], D / outputs[:, None]
-        unit *= float(inputs[0] * outputs[0])
-    return A, B, C, D, unit
-
-
-def _avoid_minus_one(
-    A: Array, B: Array, C: Array, D: Array, nz: int, nw: int
-) -> tuple[Array, Array, Array, Array]:
-    """Move poles away from -1 by a static feedback, which leaves the optimum as it is."""
-    K = np.random.default_rng(0).standard_normal((B.shape[1] - nw, len(C) - nz))
-    for size in (0.0, 0.1, 1.0):
-        closed = A + size * B[:, nw:] @ K @ C[nz:]
-        if np.abs(np.linalg.eigvals(closed) + 1).min() > 1e-3:
-            break
-    BK, DK = size * B[:, nw:] @ K, size * D[:, nw:] @ K
-    return closed, B + BK @ D[nz:], C + DK @ C[nz:], D + DK @ D[nz:]
 
 
 class _FullInformation:

@@ -11,6 +11,13 @@ def to_continuous(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array,
     return F, ports @ B, C @ ports, D - C @ ports @ B / np.sqrt(2.0)
 
 
+def to_discrete(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array, Array]:
+    """The inverse of `to_continuous`, for a system with no pole at 1."""
+    inverse = np.linalg.inv(np.eye(len(A)) - A)
+    ports = np.sqrt(2.0) * inverse
+    return np.eye(len(A)) + 2 * inverse @ A, ports @ B, C @ ports, D + C @ inverse @ B
+
+
 def cayley(change: Array) -> tuple[Array, Array]:
     """For A = I + change: (A + I)⁻¹(A - I), and the factor √2 (A + I)⁻¹ for its B and its C."""
     inverse = np.linalg.inv(change + 2 * np.eye(len(change)))

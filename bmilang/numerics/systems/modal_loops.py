@@ -33,7 +33,7 @@ class ModalLoops:
         rows = (abs(M).max(axis=(1, 2), initial=0.0) < 1e100).nonzero()[0]
         if len(rows) < len(M):
             M = M[rows]
-        poles, V = _eig(M[:, :n, :n])
+        poles, V = _eig(M[:, :n, :n], loop.discrete)
         if stable_only:
             stable = (loop.decay(poles) > loop.margin).all(axis=1)
             if not stable.all():
@@ -48,8 +48,9 @@ class ModalLoops:
             defective[suspect] |= _have_repeats(poles[suspect])
         if defective.any():
             # A change in the tenth digit splits a Jordan block and leaves the response as it is.
-            nudge = 1e-10 * (abs(loop.A).max() or 1.0) * _noise(n)
-            poles[defective], V[defective] = _eig(M[defective, :n, :n] + nudge)
+            nudge = 1e-10 * min(abs(loop.A).max() or 1.0, loop.pace if loop.discrete else np.inf)
+            nudge = nudge * _noise(n)
+            poles[defective], V[defective] = _eig(M[defective, :n, :n] + nudge, loop.discrete)
             W[defective] = np.linalg.pinv(V[defective], rcond=1e-30)
         return cls(loop, rows, poles, W @ M[:, :n, n:], M[:, n:, :n] @ V, M[:, n:, n:])
 
@@ -67,9 +68,10 @@ class ModalLoops:
         return np.exp(1j * frequencies) if self.loop.discrete else 1j * frequencies
 
 
-def _eig(A: Array) -> tuple[Array, Array]:
-    poles, V = np.linalg.eig(A)
-    return poles.astype(complex, copy=False), V.astype(complex, copy=False)
+def _eig(A: Array, discrete: bool) -> tuple[Array, Array]:
+    # Without the identity, a quickly sampled loop keeps its digits.
+    poles, V = np.linalg.eig(A - np.eye(A.shape[-1]) if discrete else A)
+    return (poles + discrete).astype(complex, copy=False), V.astype(complex, copy=False)
 
 
 def _have_repeats(poles: Array) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from bmilang.numerics.arrays import EPS, Array, Matrix, dense, is_sparse, largest_entry
@@ -88,6 +89,14 @@ class OpenLoop:
         return np.linalg.eigvals(dense(self.A))
 
     @cached_property
+    def idle(self) -> Array:
+        """Marks the states that only the gain moves or sees: those of a controller."""
+        own = self.A.diagonal()
+        A, B1, C1 = (M != 0 for M in (self.A, self.B1, self.C1))
+        links = A.sum(axis=0) + A.sum(axis=1) - 2 * (own != 0) + B1.sum(axis=1) + C1.sum(axis=0)
+        return (links == 0) & ((own == 0) | (own == self.discrete))
+
+    @cached_property
     def pace(self) -> float:
         """The plant's typical rate. It follows the unit of time, and the sample rate."""
         A = dense(self.A)
@@ -116,6 +125,15 @@ class OpenLoop:
         stable = decays[decays > 100 * EPS * abs(dense(self.A)).max(initial=0.0)]
         rounding = 4 * EPS * self.discrete
         return max(min(_LEAST_DECAY * self.pace, stable.min(initial=np.inf) / 4), rounding)
+
+    def augmented(self, order: int) -> OpenLoop:
+        """The dense plant for which a controller's [[D, C], [B, A]] is a static gain."""
+        A, B1, B2, C1, C2, D11, D12, D21 = map(dense, self.matrices)
+        one, more, none = np.eye(order), (0, order), (0, 0)
+        B2, C2 = scipy.linalg.block_diag(B2, one), scipy.linalg.block_diag(C2, one)
+        A, B1, C1 = np.pad(A, more), np.pad(B1, (more, none)), np.pad(C1, (none, more))
+        D12, D21 = np.pad(D12, (none, more)), np.pad(D21, (more, none))
+        return OpenLoop(A, B1, B2, C1, C2, D11, D12, D21, self.discrete, self.margin)
 
     def without_channel(self) -> OpenLoop:
         """Only what decides the poles."""

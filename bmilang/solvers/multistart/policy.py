@@ -67,6 +67,11 @@ class SearchPolicy:
     # With more variables than this, a larger batch would cost too much memory and time.
     most_variables_to_grow: int = 60
 
+    # A Riccati design is already close, so its polish gets this share of a counted start's effort.
+    design_effort: float = 0.04
+    # So many of the designs enter a race.
+    most_designs: int = 6
+
     # The bundle method polishes the best point; BFGS leaves much more to do beside a constraint.
     polish_steps: int = 12
     constrained_polish_steps: int = 150

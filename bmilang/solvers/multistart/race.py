@@ -28,7 +28,7 @@ def race(
     if not len(X) or program.objective is None:
         return None
     population = _Population(program, X, supply.lanes, settings)
-    rule = StoppingRule(program, open_ended=supply.is_endless)
+    rule = StoppingRule(program, supply.is_endless, settings.effort)
     while True:
         for _ in range(POLICY.steps_between_reviews):
             population.step()
@@ -39,7 +39,10 @@ def race(
         over = rule.is_over(
             work, population.best_f, population.scale, finished, population.leader_is_running
         )
-        if not over and (vacant := population.vacancies()).size:
+        if best_of_all := population.is_near(settings.bound) or population.best_f <= settings.goal:
+            population.keep_leader()
+            over = over or population.best_f <= settings.goal or not population.leader_is_running
+        if not (over or best_of_all) and (vacant := population.vacancies()).size:
             population.enter(vacant, supply.more(len(vacant), population.best_x))
         at_rest = over or not population.runs.active.any()
         if at_rest and not population.confirm_best(final=True) and (over or supply.is_exhausted):
@@ -50,7 +53,7 @@ class _Population:
     """The runs in progress, and the best point of all runs."""
 
     def __init__(self, program: Program, X: Array, lanes: int, settings: Settings) -> None:
-        self.program, self.tol = program, settings.tol
+        self.program, self.tol = program, settings.tol / settings.effort
         assert program.objective is not None
         floor = program.objective.floor(X[0])
         self.penalised = GainPenalty(program.objective, settings.tol, floor, settings.radius)
@@ -74,6 +77,13 @@ class _Population:
     @property
     def leader_is_running(self) -> bool:
         return bool(self.runs.active[self.leader] and self.runs.best_f[self.leader] <= self.best_f)
+
+    def is_near(self, bound: float) -> bool:
+        """Whether no other optimum can be better by enough to matter."""
+        return self.best_f <= bound + POLICY.same_optimum * abs(bound) and bound > -np.inf
+
+    def keep_leader(self) -> None:
+        self.runs.active[np.arange(len(self.entered)) != self.leader] = False
 
     def step(self) -> None:
         self.past[self.clock % self.window] = self.runs.best_f

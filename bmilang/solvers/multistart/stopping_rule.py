@@ -10,13 +10,14 @@ from bmilang.solvers.multistart.policy import POLICY
 class StoppingRule:
     """Ends a search once its runs agree, or once the best has stood for a good part of it."""
 
-    def __init__(self, program: Program, open_ended: bool) -> None:
+    def __init__(self, program: Program, open_ended: bool, effort: float = 1.0) -> None:
         self.open_ended, self.cost = open_ended, program.evaluation_cost()
         self.on_poles = all(loop.is_on_poles for loop in program.loops)
         self.stretch = max(
             1.0, self.cost / POLICY.costly_evaluation, program.space.size / POLICY.many_variables
         )
         self.stretch *= POLICY.poles_factor if self.on_poles else 1
+        self.stretch *= effort
         self.finished: list[float] = []
         self.record, self.record_work = np.inf, 0.0
 

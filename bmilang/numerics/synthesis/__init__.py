@@ -1,0 +1,1 @@
+"""Controllers from Riccati equations, and their reduction."""
