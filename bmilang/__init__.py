@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bmilang.design.analysis.compare import compare
     from bmilang.design.analysis.comparison import Comparison, Row
     from bmilang.design.analysis.hermite import hermite_matrix
+    from bmilang.design.analysis.margins import Margins, margins
     from bmilang.design.controllers import structures as controllers
     from bmilang.design.synthesis.mixed_sensitivity import mixed_sensitivity
     from bmilang.design.synthesis.synthesize import synthesize
@@ -88,6 +89,7 @@ if TYPE_CHECKING:
     from bmilang.language.systems.interconnect import append, feedback, lft, parallel, series
     from bmilang.language.systems.plant import Plant
     from bmilang.language.systems.statespace import StateSpace
+    from bmilang.language.systems.tools import balanced_truncation, c2d, makeweight, minreal, pade
     from bmilang.language.systems.transfer import tf, zpk
     from bmilang.report import plot
     from bmilang.report.page import write_report
@@ -96,19 +98,20 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BmilangError", "Comparison", "Constraint", "ControllerCheck", "Expression", "InputError",
-    "Maximize", "Measure", "Minimize", "MissingExtraError", "ModelError", "ModelWarning",
+    "Margins", "Maximize", "Measure", "Minimize", "MissingExtraError", "ModelError", "ModelWarning",
     "Parameter", "Plant", "Problem", "Progress", "Record", "Result", "Row", "StateSpace",
-    "Stationarity", "TooLargeError", "Variable", "append", "black_box", "block_diag", "bmat",
-    "check", "compare", "conj", "controllers", "det", "diag", "entr", "exp", "eye", "feedback",
-    "from_sympy", "geo_mean", "h2_norm", "he", "hermite_matrix", "hinf_norm", "hstack", "imag",
-    "inv", "kron", "lambda_max", "lambda_min", "lambda_sum_largest", "lft", "load_controller",
-    "load_plant", "load_problem", "load_result", "log", "log_det", "log_sum_exp", "logistic",
-    "matrix_frac", "maximum", "minimum", "mixed_sensitivity", "multiply", "norm", "ones",
-    "parallel", "parse_matrix", "plants", "plot", "pole_region", "pseudospectral_abscissa",
-    "pseudospectral_radius", "quad_form", "real", "reshape", "save_controller", "save_problem",
-    "series", "sigma_max", "spectral_abscissa", "spectral_radius", "sqrt", "stability_radius",
-    "strict", "sum", "sum_squares", "sym", "synthesize", "tf", "to_sympy", "trace", "vec", "vstack",
-    "write_report", "zeros", "zpk",
+    "Stationarity", "TooLargeError", "Variable", "append", "balanced_truncation", "black_box",
+    "block_diag", "bmat", "c2d", "check", "compare", "conj", "controllers", "det", "diag", "entr",
+    "exp", "eye", "feedback", "from_sympy", "geo_mean", "h2_norm", "he", "hermite_matrix",
+    "hinf_norm", "hstack", "imag", "inv", "kron", "lambda_max", "lambda_min", "lambda_sum_largest",
+    "lft", "load_controller", "load_plant", "load_problem", "load_result", "log", "log_det",
+    "log_sum_exp", "logistic", "makeweight", "margins", "matrix_frac", "maximum", "minimum",
+    "minreal", "mixed_sensitivity", "multiply", "norm", "ones", "pade", "parallel", "parse_matrix",
+    "plants", "plot", "pole_region", "pseudospectral_abscissa", "pseudospectral_radius",
+    "quad_form", "real", "reshape", "save_controller", "save_problem", "series", "sigma_max",
+    "spectral_abscissa", "spectral_radius", "sqrt", "stability_radius", "strict", "sum",
+    "sum_squares", "sym", "synthesize", "tf", "to_sympy", "trace", "vec", "vstack", "write_report",
+    "zeros", "zpk",
 ]  # fmt: skip
 # Public too; but a star import must not take Python's own from a program.
 _LIKE_BUILTINS = ["abs", "max", "min"]
@@ -121,6 +124,8 @@ _LAZY_MODULES = {
     "plot": "report.plot",
 }
 _NAMES_BY_MODULE = {
+    "design.analysis.margins": "Margins margins",
+    "language.systems.tools": "balanced_truncation c2d makeweight minreal pade",
     "design.analysis.check": "ControllerCheck check",
     "design.analysis.compare": "compare",
     "design.analysis.comparison": "Comparison Row",

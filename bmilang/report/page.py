@@ -11,16 +11,21 @@ from bmilang._atomic import atomic_write, check_writable
 from bmilang._extras import require
 from bmilang.design.analysis.check import ClosedLoop, ControllerCheck, check, controller_of
 from bmilang.design.analysis.comparison import Comparison
+from bmilang.design.analysis.margins import margins
 from bmilang.driver.problem import Problem
 from bmilang.driver.results.display import html_facts, matrix_text, printable
 from bmilang.driver.results.result import Result
 from bmilang.errors import InputError
 from bmilang.language.systems.plant import Plant
+from bmilang.language.systems.statespace import StateSpace
+from bmilang.numerics.arrays import dense
 from bmilang.report import plot
 from bmilang.report.axes import SIZE
 from bmilang.report.region_plot import is_planar
 from bmilang.report.tables import structure_facts
 
+# Each control costs two generalised eigenvalue problems of twice the states.
+_LARGEST_WITH_MARGINS = 200
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2329; background: #fff;
@@ -137,6 +142,7 @@ def _check_section(found: ControllerCheck) -> str:
         ("plant", repr(plant)),
         ("controller", matrix_text(controller if controller.nstates else controller.D)),
         *found._facts(),
+        *_margins_at_input(found),
     ]
     loop = ClosedLoop(plant, controller)
     applies: dict[Callable[..., Any], bool] = {
@@ -146,6 +152,15 @@ def _check_section(found: ControllerCheck) -> str:
     }
     pictures = [_picture(draw, plant, controller) for draw in applies if applies[draw]]
     return _section("Closed loop", html_facts(facts), _grid(pictures))
+
+
+def _margins_at_input(found: ControllerCheck) -> list[tuple[str, str]]:
+    plant = found.plant
+    if not found.stable or plant.nx * plant.nu ** (1 / 3) > _LARGEST_WITH_MARGINS:
+        return []
+    A, B, C, D = map(dense, (plant.A, plant.B2, plant.C2, plant.D22))
+    G = StateSpace(A, B, C, D, plant.dt)
+    return [(label, f"at u: {text}") for label, text in margins(-found.controller * G)._facts()]
 
 
 def _picture(draw: Callable[..., Any], *arguments: Any, size: tuple[float, float] = SIZE) -> str:

@@ -2,6 +2,14 @@
 
 from bmilang.report.loop_plots import poles, singular_values, step_response
 from bmilang.report.region_plot import feasible_set
-from bmilang.report.search_plots import comparison, convergence
+from bmilang.report.search_plots import comparison, convergence, orders
 
-__all__ = ["comparison", "convergence", "feasible_set", "poles", "singular_values", "step_response"]
+__all__ = [
+    "comparison",
+    "convergence",
+    "feasible_set",
+    "orders",
+    "poles",
+    "singular_values",
+    "step_response",
+]

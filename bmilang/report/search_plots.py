@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bmilang.design.analysis.comparison import Comparison
 from bmilang.driver.results.result import Result
+from bmilang.errors import InputError
 from bmilang.report.axes import BLUE, COLOURS, GREY, RED, add_legend, literal, prepared
 
 if TYPE_CHECKING:
@@ -56,6 +58,42 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     if values.min() > 0 and values.max() > 20 * values.min():
         ax.set_yscale("log")
     ax.locator_params(axis="x", integer=True)
+    add_legend(ax)
+    return ax
+
+
+def orders(results: Sequence[Result], *, ax: Axes | None = None) -> Axes:
+    """Plot the value against the order of the controller, above the bound for any order.
+
+    Parameters
+    ----------
+    results : list of Result
+        From ``synthesize(plant, order=range(...))``.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> ax = bl.plot.orders(bl.synthesize(bl.plants.mass_spring(1), order=range(3), starts=1))
+    """
+    if not (isinstance(results, Sequence) and all(isinstance(r, Result) for r in results)):
+        raise InputError("Give a list of results, such as synthesize(plant, order=range(4)).")
+    ax = prepared(ax, "Value against order", "states of the controller", "value")
+    states = [len(np.atleast_2d(r.values["AK"])) if "AK" in r.values else 0 for r in results]
+    solved = sorted((k, r.value) for k, r in zip(states, results, strict=True) if r.feasible)
+    values = [value for _, value in solved]
+    ax.plot([k for k, _ in solved], values, "o-", color=BLUE, linewidth=2, label="verified")
+    if failed := [k for k, r in zip(states, results, strict=True) if not r.feasible]:
+        top = ax.get_xaxis_transform()
+        ax.plot(failed, [0.97] * len(failed), "x", color=RED, transform=top, label="none found")
+    if bounds := [r.bound for r in results if r.bound]:
+        ax.axhline(max(bounds), color=GREY, linestyle="--", label=f"any order: {max(bounds):.4g}")
+    if values and min(values) > 0 and max(values) > 20 * min(values):
+        ax.set_yscale("log")
+    ax.set_xticks(sorted(set(states)))
     add_legend(ax)
     return ax
 

@@ -48,10 +48,12 @@ class Settings:
     refit: Refit | None = None
     # Beyond this length of the scaled x, rounding would decide a loop.
     radius: float = 1e8
-    # No cost is below `bound`, and one at `goal` ends the search. `effort` scales its limits.
+    # No cost is below `bound`, and one at `goal` ends the search.
     bound: float = -math.inf
     goal: float = -math.inf
+    # `effort` scales the limits on work; a rough search does without the last digits.
     effort: float = 1.0
+    is_rough: bool = False
 
 
 @dataclass(frozen=True)

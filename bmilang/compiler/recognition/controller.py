@@ -12,12 +12,11 @@ from bmilang.compiler.space import Space
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.measures.loop import LoopMeasure
 from bmilang.numerics.arrays import Array, Vector, dense
+from bmilang.numerics.linalg.spanning import spanning_columns
 from bmilang.numerics.synthesis.normal_form import as_gain
 from bmilang.numerics.systems.open_loop import OpenLoop
 from bmilang.numerics.systems.sections import Matrices
 
-# Ports that agree to this share, once their units are removed, are the same port.
-_SAME_PORT = 1e-13
 _NEWTON_STEPS, _EXACT_FIT = 12, 1e-9
 # With more unknowns a Jacobian is only applied, and never written out.
 _LARGEST_DENSE_FIT = 200
@@ -37,8 +36,8 @@ class ControlledPlant:
         loop, gain = measure._form
         A, B1, B2, C1, C2, D11, D12, D21 = map(dense, loop.matrices)
         idle, own = loop.idle, ~loop.idle
-        controls, left = _independent(np.vstack([B2[own], D12]))
-        measurements, right = _independent(np.hstack([C2[:, own], D21]).T)
+        controls, left = spanning_columns(np.vstack([B2[own], D12]))
+        measurements, right = spanning_columns(np.hstack([C2[:, own], D21]).T)
         if not (len(controls) and len(measurements) and gain.degree):
             return None
         ports = B1[own], B2[own][:, controls], C1[:, own], C2[measurements][:, own]
@@ -104,21 +103,3 @@ class ControllerFit:
         probe = np.random.default_rng(0).uniform(1, 2, far.shape)
         moves_far, moves_near = (self.gain.adjoint(x, probe * mask) != 0 for mask in (far, ~far))
         return moves_far & ~moves_near
-
-
-def _independent(M: Array) -> tuple[Array, Array]:
-    """Some columns of M that span the others, and the V with M = M[:, columns] @ V."""
-    present = np.flatnonzero(M.any(axis=0))
-    if not len(present):
-        return present, np.zeros((0, M.shape[1]))
-    sizes = abs(M[:, present]).max(axis=0)
-    unit = M[M.any(axis=1)][:, present] / sizes
-    unit /= abs(unit).max(axis=1, keepdims=True)
-    R, order = scipy.linalg.qr(unit, mode="r", pivoting=True)
-    rank = int((abs(R.diagonal()) > _SAME_PORT * abs(R[0, 0])).sum())
-    V = np.zeros((rank, M.shape[1]))
-    V[:, present[order[:rank]]] = np.eye(rank)
-    weights = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank, rank:])
-    V[:, present[order[rank:]]] = weights * sizes[order[rank:]] / sizes[order[:rank], None]
-    rising = np.argsort(order[:rank])
-    return present[order[:rank]][rising], V[rising]

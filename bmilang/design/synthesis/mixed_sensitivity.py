@@ -6,7 +6,9 @@ import numpy as np
 
 from bmilang.errors import ModelError
 from bmilang.language.measures.poles import instability
-from bmilang.language.systems.interconnect import append, in_common_time, series, spread
+from bmilang.language.systems.conversion import as_system
+from bmilang.language.systems.improper import ImproperSystem, parts
+from bmilang.language.systems.interconnect import append, connected, series, spread
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace, join, zero_block
 
@@ -22,7 +24,7 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
     G : system
     W1, W2, W3 : system or gain, optional
         Stable weights on the error, the control and the output. A scalar weight acts on every
-        channel, and None leaves its row out.
+        channel, and None or ``[]`` leaves its row out. W3 may be improper as far as G rolls off.
 
     Returns
     -------
@@ -33,11 +35,11 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
     >>> bl.mixed_sensitivity(bl.tf(1, [1, 1]), W1=bl.tf([0.5, 1], [1, 0.01]), W2=0.1)
     Plant(nx=2, nw=1, nu=1, nz=2, ny=1, continuous time)
     """
-    given = {name: W for name, W in (("W1", W1), ("W2", W2), ("W3", W3)) if W is not None}
+    given = {name: W for name, W in (("W1", W1), ("W2", W2), ("W3", W3)) if not _is_left_out(W)}
     if not given:
         raise ModelError("mixed_sensitivity needs a weight; W1=1 measures the plain sensitivity.")
-    G, *weights = in_common_time(G, *given.values())
-    A, B, C, D = G
+    G, *weights = connected(G, *given.values())
+    A, B, C, D = G = as_system(G)
     n, nu, ny = G.nstates, G.ninputs, G.noutputs
     # Each signal as its dependence on (x, r, u).
     error = [-C, np.eye(ny), -D]
@@ -45,7 +47,7 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
     signals = {"W1": error, "W2": control, "W3": [C, zero_block(ny, ny), D]}
     for k, name in enumerate(given):
         width = nu if name == "W2" else ny
-        _require_stable(name, weights[k])
+        _require_stable(name, parts(weights[k])[0])
         weights[k] = spread(weights[k], width)
         if weights[k].ninputs != width:
             raise ModelError(
@@ -55,7 +57,17 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
     rows = [*(signals[name] for name in given), error]
     outputs, direct = join([row[:1] for row in rows]), join([row[1:] for row in rows])
     unweighted = StateSpace(A, join([[zero_block(n, ny), B]]), outputs, direct, G.dt)
-    return Plant.from_system(series(unweighted, append(*weights, np.eye(ny))), ny, nu)
+    weighted = series(unweighted, append(*weights, np.eye(ny)))
+    if isinstance(weighted, ImproperSystem):
+        raise ModelError(
+            "A weight is improper. Only W3 can be, by as many degrees as G rolls off; give the "
+            "others a fast pole, a factor 1/(τs + 1)."
+        )
+    return Plant.from_system(weighted, ny, nu)
+
+
+def _is_left_out(weight: Any) -> bool:
+    return weight is None or (isinstance(weight, list | tuple | np.ndarray) and not len(weight))
 
 
 def _require_stable(name: str, weight: StateSpace) -> None:

@@ -70,8 +70,8 @@ def synthesize(
         For a list, one controller stabilises all, and the worst of their values is minimised.
     order : int, "full" or list of int
         The number of controller states. ``"full"`` is the plant's own, and solves Riccati
-        equations, to within ``gap=0.001`` of the optimum. For any other, that solution is reduced
-        and polished; unless it is then within 0.4% of the bound, the lower orders are solved too,
+        equations, to within ``gap=0.001`` of the optimum. For any other order that solution is
+        reduced and polished; unless it is then near the bound, the lower orders are solved too,
         and each starts the next. A list or a range sweeps those orders.
     objective : str
         ``"hinf"`` or ``"h2"``, the norm from w to z; ``"abscissa"``, the spectral abscissa (in

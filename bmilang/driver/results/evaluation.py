@@ -13,7 +13,7 @@ from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import Measure
 from bmilang.language.measures.black_box import value_at
 from bmilang.language.measures.stability_radius import StabilityRadius
-from bmilang.language.systems.statespace import StateSpace
+from bmilang.language.systems.improper import System
 
 
 def unique_names(variables: list[Variable]) -> dict[str, Variable]:
@@ -62,7 +62,7 @@ def look_up(item: Any, point: Point) -> Any:
         if item not in named:
             raise KeyError(f"There is no variable {item!r}; there are {', '.join(named)}.")
         return named[item]
-    if not isinstance(item, Expression | StateSpace | Measure | StabilityRadius):
+    if not isinstance(item, Expression | System | Measure | StabilityRadius):
         raise ModelError(
             f"Index with an expression, a system, a measure or a name, not {item!r:.60}."
         )
@@ -71,8 +71,4 @@ def look_up(item: Any, point: Point) -> Any:
     ):
         if variable not in point:
             raise ModelError(f"{variable.name} is not a variable of this problem.")
-    return (
-        value_at(item, point)
-        if isinstance(item, Expression | StateSpace)
-        else item._evaluate(point)
-    )
+    return value_at(item, point) if isinstance(item, Expression | System) else item._evaluate(point)

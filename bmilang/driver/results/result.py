@@ -14,6 +14,7 @@ from bmilang.driver.running.monitor import Record
 from bmilang.errors import ModelError
 from bmilang.language.data import time_text
 from bmilang.language.expressions.graph import Point, current_point, variables_of
+from bmilang.language.systems.improper import System
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Vector
 
@@ -117,7 +118,7 @@ class Result:
 
     def _point_by_name(self, item: Any) -> Point:
         """A loaded result has only names, so the item's variables are matched to those."""
-        if isinstance(item, StateSpace):
+        if isinstance(item, System):
             variables = variables_of(item._expressions())
         else:
             variables = item.variables() if hasattr(item, "variables") else []

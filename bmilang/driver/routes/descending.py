@@ -64,15 +64,14 @@ def polished(
     monitor: Monitor,
 ) -> Iterate:
     """One run, without the directions that only change the coordinates of the controller."""
-    best = confirm(program, start)
     is_large = np.prod(designer.fit.gain.shape) > _MOST_POLISHED
-    if is_large or is_reached(program, best, settings) or monitor.should_stop():
-        return best
+    if is_large or is_reached(program, start, settings) or monitor.should_stop():
+        return start
     held = designer.fit.redundant(start.x)
     space = program.space.holding(held, start.x)
     smaller = compile_program(program.model, space=space) if held.any() else program
-    one = settings if options.tol else replace(settings, effort=POLICY.design_effort)
+    one = settings if options.tol else replace(settings, effort=POLICY.polish_effort, is_rough=True)
     starts = Starts(smaller, program.space.point(start.x), options.seed)
     found = search_automatically(starts, replace(options, starts=1, workers=1), monitor, one)
     x = program.space.pack(smaller.space.point(found.x))
-    return min(best, confirm(program, evaluate(program, x)), key=lambda iterate: iterate.rank)
+    return min(start, confirm(program, evaluate(program, x)), key=lambda iterate: iterate.rank)

@@ -10,6 +10,7 @@ from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.nodes import Inverse
 from bmilang.language.measures.loop import LARGEST_PROVED, LoopMeasure
 from bmilang.language.measures.poles import instability
+from bmilang.language.systems.copies import has_copies
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import dense
 from bmilang.numerics.systems.hidden_modes import hidden_modes
@@ -22,6 +23,10 @@ _STATE_FEEDBACK = (
 TOO_THIN = (
     "More starts will not help a convex search: either there is no solution, or the solutions are "
     "too close to the boundary, or too large, to be told from none."
+)
+_USED_TWICE = (
+    " One system is used twice in this connection, and no feedback reaches the poles of its copy. "
+    "Write the loop so that it appears once, with bl.feedback or bl.lft."
 )
 _HELD_AT_ZERO = (
     " A finite H2 norm needs D11 + D12 K D21 = 0, which restricts the controller's direct gain."
@@ -45,16 +50,22 @@ def refuse_hidden_modes(measure: LoopMeasure) -> None:
             raise HiddenMode(
                 f"The system is not stable ({_figure(measure.system, excess)}), and no variable "
                 "moves its poles: they are uncontrollable or unobservable."
+                + _copies(measure.system)
             )
         return
     for mode, defect in hidden_modes(loop.A, loop.B2, loop.C2, discrete=loop.discrete):
         place = f"{mode.real:.6g} ± {mode.imag:.6g}j" if mode.imag else f"{mode.real:.6g}"
         port = ("from u", "an actuator") if defect == "uncontrollable" else ("from y", "a sensor")
         best = f"spectral radius {abs(mode):.6g}" if loop.discrete else f"abscissa {mode.real:.6g}"
+        fix = f" To raise the order will not help: add {port[1]} that reaches it."
         raise HiddenMode(
             f"The unstable mode at {place} is {defect} {port[0]}, so no controller can do better "
-            f"than the {best}. To raise the order will not help: add {port[1]} that reaches it."
+            f"than the {best}.{_copies(measure.system) or fix}"
         )
+
+
+def _copies(system: StateSpace) -> str:
+    return _USED_TWICE if has_copies(system) else ""
 
 
 def advice(system: StateSpace) -> str:
@@ -62,7 +73,7 @@ def advice(system: StateSpace) -> str:
     loop = Model(instability(system), ()).loops[0]._form[0]
     sides = [dense(M) for M in (loop.B2, loop.C2) if min(M.shape) >= loop.states]
     is_complete = any(np.linalg.matrix_rank(M) == loop.states for M in sides)
-    return _STATE_FEEDBACK if is_complete else _RAISE_THE_ORDER
+    return (_STATE_FEEDBACK if is_complete else _RAISE_THE_ORDER) + _copies(system)
 
 
 def explain_failure(model: Model, point: Point) -> str:

@@ -18,6 +18,7 @@ from bmilang.driver.running.designed_starts import DesignedStarts, designers
 from bmilang.driver.running.monitor import Monitor
 from bmilang.driver.running.multistart import answer_of, judged, multistart
 from bmilang.driver.running.starts import Starts
+from bmilang.driver.running.tasks import confirm
 from bmilang.errors import ModelError
 from bmilang.language.expressions.graph import Point
 from bmilang.numerics.synthesis.any_order import FULL_ORDER_GAP
@@ -88,7 +89,12 @@ class _Search:
         if not ranked:
             return starts, None
         ranked.sort(key=lambda design: design.rank)
-        best = polished(program, found[0], ranked[0], options, self.settings, monitor)
+        best = confirm(program, ranked[0])
+        if options.starts == 1 or program.space.size > POLICY.many_variables or self._is_near(best):
+            best = polished(program, found[0], best, options, self.settings, monitor)
+        if not (options.starts or options.tol or options.gap):
+            goal = self.above_bound(POLICY.same_optimum)
+            self.settings = replace(self.settings, goal=goal, effort=POLICY.designed_effort)
         designs = [best.x, *(design.x for design in ranked[1 : POLICY.most_designs])]
         return DesignedStarts(program, starts.given, starts.seed, designs), best
 
@@ -97,9 +103,11 @@ class _Search:
         program, count = starts.program, self.options.starts
         if count == 1 or is_reached(program, best, self.settings) or self.monitor.should_stop():
             return True
-        is_near = not self.options.gap and best.value <= self.above_bound(POLICY.same_optimum)
         is_large = program.space.size > POLICY.most_variables_to_grow
-        return not best.rank[0] and not count and (is_near or is_large)
+        return not best.rank[0] and not count and (self._is_near(best) or is_large)
+
+    def _is_near(self, best: Iterate) -> bool:
+        return not self.options.gap and best.value <= self.above_bound(POLICY.same_optimum)
 
     def _finished(self, starts: Starts, best: Iterate) -> Iterate:
         program = starts.program

@@ -35,7 +35,7 @@ class Race(Task):
         if winner is None:
             return None
         is_constrained = program.constraints or program.box
-        is_rough = self.settings.effort < 1 and not is_constrained
+        is_rough = self.settings.is_rough and not is_constrained
         if (is_rough or winner.value <= self.settings.goal) and not winner.rank[0]:
             return confirm(program, winner)
         steps = POLICY.constrained_polish_steps if is_constrained else POLICY.polish_steps

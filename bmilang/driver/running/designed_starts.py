@@ -116,7 +116,7 @@ class Designer:
 
 def designers(starts: Starts) -> list[Designer]:
     """None where the controller is static, or too restricted."""
-    found = []
+    found: list[Designer] = []
     for measure in starts.program.model.loops:
         has_states = measure._form[0].idle.any() and len(found) < _MOST_LOOPS
         loop = controlled_plant(measure) if has_states else None

@@ -2,7 +2,8 @@
 
 import itertools
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import wraps
 from typing import Any
 
 from bmilang.errors import ModelError
@@ -15,6 +16,36 @@ from bmilang.language.expressions.nodes import Block, Transpose
 Grid = list[list[Expression | None]]
 
 
+def _holds_system(blocks: Any) -> bool:
+    if isinstance(blocks, list) or type(blocks) is tuple:
+        return any(map(_holds_system, blocks))
+    return hasattr(blocks, "dt")
+
+
+def _also_of_systems(arrange: Callable[..., Any]) -> Callable[[Callable[..., Expression]], Any]:
+    """With a system among the blocks the result is one. `arrange` makes a grid of the blocks."""
+
+    def decorate(function: Callable[..., Expression]) -> Any:
+        @wraps(function)
+        def either(*args: Any, **named: Any) -> Any:
+            given = [list(a) if isinstance(a, Iterator) else a for a in (*args, *named.values())]
+            if not _holds_system(given):
+                return function(*given)
+            from bmilang.language.systems.interconnect import block_system
+
+            return block_system(arrange(*given))
+
+        return either
+
+    return decorate
+
+
+def _on_diagonal(*blocks: Any) -> list[list[Any]]:
+    listed = blocks[0] if len(blocks) == 1 and isinstance(blocks[0], list | tuple) else blocks
+    return [[M if i == j else None for j in range(len(listed))] for i, M in enumerate(listed)]
+
+
+@_also_of_systems(list)
 def bmat(rows: Sequence[Sequence[Any]]) -> Expression:
     """Assemble a block matrix.
 
@@ -23,7 +54,7 @@ def bmat(rows: Sequence[Sequence[Any]]) -> Expression:
     rows : list of lists of blocks
         ``0`` or ``None`` is a zero block of the size that fits, ``"*"`` is the conjugate transpose
         of the block across the diagonal, a scalar is 1×1, and a vector is a column or a row,
-        as fits.
+        as fits. With a system among the blocks, the result is the system that they form.
 
     Returns
     -------
@@ -65,13 +96,14 @@ def _assembled(rows: Sequence[Sequence[Any]], mirror_sign: int) -> Expression:
     return shown_as(Block(shape, blocks, [window for _, window in placed]), text, latex, *blocks)
 
 
+@_also_of_systems(lambda blocks: [list(blocks)])
 @on_each_part()
 def hstack(blocks: Iterable[Any]) -> Expression:
     """Join matrices side by side; scalars and vectors join into one vector.
 
     Parameters
     ----------
-    blocks : list of Expression or array
+    blocks : list of Expression, array or system
 
     Returns
     -------
@@ -91,13 +123,14 @@ def hstack(blocks: Iterable[Any]) -> Expression:
     return bmat([parts])
 
 
+@_also_of_systems(lambda blocks: [[block] for block in blocks])
 @on_each_part()
 def vstack(blocks: Iterable[Any]) -> Expression:
     """Stack matrices; as in NumPy, a vector is a row.
 
     Parameters
     ----------
-    blocks : list of Expression or array
+    blocks : list of Expression, array or system
 
     Returns
     -------
@@ -112,6 +145,7 @@ def vstack(blocks: Iterable[Any]) -> Expression:
     return bmat([[Transpose(part) if part.ndim == 1 else part] for part in parts])
 
 
+@_also_of_systems(_on_diagonal)
 @on_each_part(None)
 def block_diag(*blocks: Any) -> Expression:
     """The block-diagonal matrix of the arguments, or of one list of blocks.
@@ -129,11 +163,8 @@ def block_diag(*blocks: Any) -> Expression:
     >>> bl.block_diag(bl.Variable((2, 3)), 1).shape
     (3, 4)
     """
-    if len(blocks) == 1 and isinstance(blocks[0], list | tuple):
-        blocks = tuple(blocks[0])
-    parts = [as_expression(block) for block in blocks]
-    places = range(len(parts))
-    return bmat([[parts[i] if i == j else None for j in places] for i in places])
+    grid = _on_diagonal(*blocks)
+    return bmat([[None if M is None else as_expression(M) for M in row] for row in grid])
 
 
 def _read_grid(rows: Any) -> Grid:

@@ -151,7 +151,7 @@ def _lowered(
     monomials = sorted({m for terms in polynomials for m in terms}, key=lambda m: (len(m), m))
     if not monomials:
         return Constant(np.zeros(shape))
-    stacked, parts = hstack(factors or [1.0]), []
+    stacked, parts = hstack(factors or [Constant(np.ones(()))]), []
     for degree in sorted({len(m) for m in monomials}):
         columns = np.array([m for m in monomials if len(m) == degree], dtype=int).T
         powers = [gather(stacked, column) for column in columns]

@@ -11,6 +11,7 @@ from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.printing import latex_name
 from bmilang.language.measures.base import Measure
+from bmilang.language.systems.improper import ImproperSystem, System, with_powers
 from bmilang.language.systems.statespace import StateSpace
 
 
@@ -46,7 +47,10 @@ class BlackBox(Measure):
         return latex_name(name) if as_latex else f"black_box({name})"
 
 
-def value_at(item: Expression | StateSpace, point: Point) -> Any:
+def value_at(item: Expression | System, point: Point) -> Any:
+    if isinstance(item, ImproperSystem):
+        powers = [graph.evaluate(as_expression(M), point) for M in item.powers]
+        return with_powers(value_at(item.proper, point), powers)
     if isinstance(item, StateSpace):
         return item._like(*(graph.evaluate(M, point) for M in item._expressions()))
     return graph.shaped(item, graph.evaluate(item, point))

@@ -189,7 +189,8 @@ def dynamics_of(value: Any, caller: str, dt: float = 0) -> StateSpace:
     """A system with no channel, from a square matrix or from any system."""
     if isinstance(value, Plant) or is_system(value):
         system = as_system(value)
-        value, dt = system.A, system.dt
+        n = system.nstates
+        return system._like(system.A, np.zeros((n, 0)), np.zeros((0, n)), None)
     A = square(value, caller)
     n = A._dims[0]
     return StateSpace(A, np.zeros((n, 0)), np.zeros((0, n)), dt=dt)

@@ -5,24 +5,34 @@ from typing import Any
 import numpy as np
 
 from bmilang.errors import ModelError
-from bmilang.language.systems.statespace import StateSpace, gain
+from bmilang.language.systems.improper import ImproperSystem, System
+from bmilang.language.systems.statespace import Arithmetic, StateSpace, gain
 from bmilang.language.systems.transfer import transfer_matrix, zpk
 
 
 def is_system(value: Any) -> bool:
     """Whether `value` has dynamics. Foreign systems are known by their attributes alone."""
-    return hasattr(value, "dt") and any(
-        hasattr(value, name) for name in ("D", "num", "to_ss", "omega")
+    return isinstance(value, Arithmetic) or (
+        hasattr(value, "dt")
+        and any(hasattr(value, name) for name in ("D", "num", "to_ss", "omega"))
     )
 
 
 def as_system(value: Any, dt: float = 0) -> StateSpace:
+    """The same as `as_any_system`, for where the system must be proper."""
+    system = as_any_system(value, dt)
+    if isinstance(system, ImproperSystem):
+        raise system.refusal()
+    return system
+
+
+def as_any_system(value: Any, dt: float = 0) -> System:
     """Convert a system of bmilang, python-control or scipy.signal, or a matrix of gains.
 
     `dt` is the sample time of whatever has none of its own.
     """
-    if isinstance(value, StateSpace):
-        return value
+    if isinstance(value, Arithmetic):
+        return getattr(value, "_system", value)  # type: ignore[arg-type]
     if hasattr(value, "close") and hasattr(value, "B2"):
         raise ModelError("A Plant has an open loop; pass plant.close(K), or plant.to_system().")
     if not is_system(value):

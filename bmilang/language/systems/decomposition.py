@@ -14,13 +14,21 @@ import scipy.sparse
 from bmilang.language.atoms.blocks import block_diag
 from bmilang.language.expressions import nodes
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.graph import evaluate, topological_order
+from bmilang.language.expressions.graph import (
+    evaluate,
+    evaluate_with_magnitude,
+    generic_point,
+    topological_order,
+)
 from bmilang.language.systems.statespace import StateSpace
-from bmilang.numerics.arrays import Matrix, dense, is_sparse, largest_entry
+from bmilang.numerics.arrays import EPS, Matrix, dense, is_sparse, largest_entry
+from bmilang.numerics.linalg.spanning import spanning_columns
 from bmilang.numerics.systems.open_loop import OpenLoop
 
 # Beyond this many rows, the products that read the form are cheaper when sparse.
 _LARGEST_DENSE_FORM = 200
+# Up to here a final value is computed without the form, so that the form may come from samples.
+_LARGEST_SAMPLED = 100
 
 
 class _Term(NamedTuple):
@@ -46,7 +54,10 @@ def decompose(system: StateSpace) -> tuple[OpenLoop, Expression]:
     windows = [(top, top), (top, right), (bottom, top), (bottom, right)]
     whole = nodes.Block((n + outputs, n + inputs), [A, B, C, D], windows)
     large = max(whole._dims) > _LARGEST_DENSE_FORM
-    form = _Reader(scipy.sparse.csr_array if large else dense).read(whole)
+    reader = _Reader(scipy.sparse.csr_array if large else dense)
+    form = reader.read(whole)
+    if reader.gave_up and n <= _LARGEST_SAMPLED and not large:
+        form = _sampled_form(whole, form)
     M, terms = form.constant, form.terms
     L = np.hstack([np.zeros((n + outputs, 0)), *(dense(term.L) for term in terms)])
     R = np.vstack([np.zeros((0, n + inputs)), *(dense(term.R) for term in terms)])
@@ -55,6 +66,26 @@ def decompose(system: StateSpace) -> tuple[OpenLoop, Expression]:
     blocks = (M[:n, :n], M[:n, n:], L[:n], M[n:, :n], R[:, :n], M[n:, n:], L[n:], R[:, n:])
     loop = OpenLoop.of(*blocks, discrete=system.dt > 0)
     return _about_identity(loop, leaves[0] if len(leaves) == 1 else gain)
+
+
+def _sampled_form(whole: Expression, read: _Form) -> _Form:
+    """Where the graph is too tangled, the directions in which samples of the matrix differ."""
+    variables = whole.variables()
+    origin = {v: v._unpack(np.clip(0.0, v._low, v._high)) for v in variables}
+    M, sizes = evaluate_with_magnitude(whole, origin)
+    # Each sample adds a direction for as long as there is one left.
+    points = [generic_point(variables, seed) for seed in range(max(whole._dims) + 1)]
+    stacked = {v: np.array([point[v] for point in points]) for v in variables}
+    changes = evaluate(whole, stacked) - M
+    if not (np.isfinite(changes).all() and np.isfinite(sizes).all() and changes.any()):
+        return read
+    changes[abs(changes) < 100 * EPS * sizes] = 0.0
+    (rows, L), (columns, R) = map(spanning_columns, (np.hstack(changes).T, np.vstack(changes)))
+    height = sum(term.L.shape[1] for term in read.terms)
+    if len(rows) * len(columns) >= height * sum(term.R.shape[0] for term in read.terms):
+        return read
+    left, right = np.eye(len(M))[rows], np.eye(M.shape[1])[:, columns]
+    return _Form(M, [_Term(L.T, left @ (whole - M) @ right, False, R)])
 
 
 def _about_identity(loop: OpenLoop, gain: Expression) -> tuple[OpenLoop, Expression]:
@@ -76,6 +107,7 @@ class _Reader:
     def __init__(self, convert: Callable[[Matrix], Matrix]) -> None:
         self.convert = convert
         self.forms: dict[int, _Form] = {}
+        self.gave_up = False
 
     def read(self, root: Expression) -> _Form:
         for node in topological_order([root]):
@@ -106,6 +138,7 @@ class _Reader:
         height = sum(term.L.shape[1] for term in form.terms)
         width = sum(term.R.shape[0] for term in form.terms)
         scattered = len(form.terms) > 1 and height * width > node.size
+        self.gave_up |= scattered
         return self._leaf(node) if scattered else form
 
     def _linear_form(self, node: Expression, args: list[_Form]) -> _Form | None:

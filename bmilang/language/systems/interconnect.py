@@ -1,6 +1,8 @@
 """Connecting systems. Gains may stand for systems, and numbers stay numbers."""
 
+import itertools
 import numbers
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -10,7 +12,22 @@ import scipy.sparse
 from bmilang.errors import ModelError
 from bmilang.language.atoms.matrix import kron
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.systems.conversion import as_system, is_system, leaves_step_open
+from bmilang.language.systems.conversion import (
+    as_any_system,
+    as_system,
+    is_system,
+    leaves_step_open,
+)
+from bmilang.language.systems.copies import has_copies, without_copies
+from bmilang.language.systems.improper import (
+    ImproperSystem,
+    System,
+    in_series,
+    parts,
+    polynomial,
+    total,
+    with_powers,
+)
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace, diagonal, gain, join, zero_block
 from bmilang.numerics.arrays import largest_entry
@@ -19,7 +36,7 @@ from bmilang.numerics.arrays import largest_entry
 _LARGEST_DENSE_IDENTITY = 500
 
 
-def series(first: Any, *others: Any) -> StateSpace:
+def series(first: Any, *others: Any) -> Any:
     """Feed the output of each system into the next: ``series(G, H)`` is ``H * G``.
 
     Parameters
@@ -36,10 +53,10 @@ def series(first: Any, *others: Any) -> StateSpace:
     >>> bl.series(bl.tf(1, [1, 1]), bl.tf(1, [1, 2])).poles()
     array([-2., -1.])
     """
-    return reduce(_series, in_common_time(first, *others))
+    return reduce(_any_series, connected(first, *others))
 
 
-def parallel(first: Any, *others: Any) -> StateSpace:
+def parallel(first: Any, *others: Any) -> Any:
     """Add the outputs of systems that share their input: ``G + H``.
 
     Parameters
@@ -55,10 +72,10 @@ def parallel(first: Any, *others: Any) -> StateSpace:
     >>> bl.parallel(bl.tf(1, [1, 1]), 2.0).D
     array([[2.]])
     """
-    return reduce(_parallel, in_common_time(first, *others))
+    return reduce(_any_parallel, connected(first, *others))
 
 
-def append(first: Any, *others: Any) -> StateSpace:
+def append(first: Any, *others: Any) -> Any:
     """Set systems side by side, unconnected: the block-diagonal system.
 
     Parameters
@@ -74,11 +91,63 @@ def append(first: Any, *others: Any) -> StateSpace:
     >>> bl.append(bl.tf(1, [1, 1]), 2.0).D.tolist()
     [[0.0, 0.0], [0.0, 2.0]]
     """
-    systems = in_common_time(first, *others)
-    return systems[0]._like(*(diagonal(*blocks) for blocks in zip(*systems, strict=True)))
+    systems, taken = connected(first, *others), set[Any]()
+    for k, system in enumerate(systems):
+        # Side by side, a system that is given twice is two devices.
+        proper, powers = parts(system)
+        if taken.intersection(proper._origins):
+            systems[k] = with_powers(StateSpace(*proper, dt=proper.dt), powers)  # type: ignore[misc]
+        taken.update(proper._origins)
+    return _side_by_side(systems)
 
 
-def feedback(G: Any, K: Any = 1, sign: int = -1) -> StateSpace:
+def _side_by_side(systems: Sequence[System]) -> System:
+    propers, powers = zip(*map(parts, systems), strict=True)
+    A, B, C, D = (diagonal(*blocks) for blocks in zip(*propers, strict=True))
+    whole = StateSpace(A, B, C, D, propers[0].dt)._from(_origins(*propers))
+    degree = max(map(len, powers))
+    padded = [
+        own + [zero_block(*G.D.shape)] * (degree - len(own))
+        for G, own in zip(propers, powers, strict=True)
+    ]
+    return with_powers(whole, [diagonal(*blocks) for blocks in zip(*padded, strict=True)])
+
+
+def block_system(rows: Sequence[Sequence[Any]]) -> System:
+    """`bmat` for a grid with systems in it; 0 and None are zeros of the size that fits."""
+    if not all(isinstance(row, list | tuple) and len(row) == len(rows[0]) for row in rows):
+        raise ModelError("A block matrix of systems needs rows of equal length: [[G, H], [0, 1]].")
+    places = [
+        (i, j)
+        for i, row in enumerate(rows)
+        for j, block in enumerate(row)
+        if not (block is None or (isinstance(block, numbers.Number) and block == 0))
+    ]
+    blocks = connected(*(rows[i][j] for i, j in places))
+    heights, widths = dict[int, int](), dict[int, int]()
+    for (i, j), block in zip(places, blocks, strict=True):
+        fits = heights.setdefault(i, block.noutputs), widths.setdefault(j, block.ninputs)
+        if fits != (block.noutputs, block.ninputs):
+            raise ModelError(
+                f"Block [{i}][{j}] has {_ports(block)}, but its row has {fits[0]} outputs and its "
+                f"column {fits[1]} inputs. A scalar is 1×1: write k * np.eye(n)."
+            )
+    outputs = _groups([heights.get(i, 1) for i in range(len(rows))])
+    inputs = _groups([widths.get(j, 1) for j in range(len(rows[0]))])
+    fan, add = np.vstack([inputs[j] for _, j in places]), np.vstack([outputs[i] for i, _ in places])
+    return series(fan, _side_by_side(blocks), add.T)
+
+
+def _groups(sizes: list[int]) -> list[Any]:
+    return np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+
+
+def _origins(*systems: StateSpace) -> Sequence[Any]:
+    with_states = [system._origins for system in systems if system.nstates]
+    return with_states[0] if len(with_states) == 1 else [o for own in with_states for o in own]
+
+
+def feedback(G: Any, K: Any = 1, sign: int = -1) -> Any:
     """The loop from r to y, where y = G u and u = r + sign · K y.
 
     Parameters
@@ -98,7 +167,7 @@ def feedback(G: Any, K: Any = 1, sign: int = -1) -> StateSpace:
     """
     if not isinstance(sign, numbers.Real) or sign not in (-1, 1):
         raise ModelError(f"sign is {sign!r}; give -1 for negative feedback or 1 for positive.")
-    G, K = in_common_time(G, K)
+    G, K = connected(G, K)
     G = spread(G, K.ninputs) if K.ninputs == K.noutputs else G
     K = spread(K, G.noutputs) if G.ninputs == G.noutputs else K
     if (K.ninputs, K.noutputs) != (G.noutputs, G.ninputs):
@@ -106,8 +175,11 @@ def feedback(G: Any, K: Any = 1, sign: int = -1) -> StateSpace:
             f"Cannot close the loop: the forward path has {_ports(G)}, and the return path has "
             f"{_ports(K)}. Each must take the other's outputs."
         )
+    if isinstance(G, ImproperSystem) or isinstance(K, ImproperSystem):
+        return series(G, (np.eye(G.noutputs) - sign * series(K, G)) ** -1)
     A, B, C, D = G
-    return Plant(A, B, B, C, C, D, D, D, D, G.dt).close(K if sign == 1 else -K)
+    loop = Plant(A, B, B, C, C, D, D, D, D, G.dt).close(K if sign == 1 else -K)
+    return without_copies(loop._from(_origins(G, K)))
 
 
 def lft(upper: Any, lower: Any, nu: int | None = None, ny: int | None = None) -> StateSpace:
@@ -140,7 +212,26 @@ def lft(upper: Any, lower: Any, nu: int | None = None, ny: int | None = None) ->
         inputs = _reordered([P.ninputs - nu, nu, spare_in, spare_out], (0, 2, 1, 3))
         outputs = _reordered([P.noutputs - ny, ny, spare_in, spare_out], (0, 3, 1, 2))
         P = append(P, np.eye(spare_in + spare_out))[outputs, inputs]
-    return Plant.from_system(P, K.ninputs, K.noutputs).close(K)
+    loop = Plant.from_system(P, K.ninputs, K.noutputs).close(K)
+    return without_copies(loop._from(_origins(P, K)))
+
+
+def closed_by_improper(plant: Plant, K: ImproperSystem) -> StateSpace:
+    """The plant takes over the derivatives, on the side of u or of y, where it rolls off enough."""
+    s, P = polynomial([np.eye(1), np.zeros((1, 1))], K.dt), plant.to_system()
+    gains, counts = [K.proper, *K.powers], range(len(K.powers) + 1)
+    on_u = block_system([[s**k * np.eye(plant.nu) for k in counts]])
+    on_y = block_system([[s**k * np.eye(plant.ny)] for k in counts])
+    for wider, controller in (
+        (series(append(np.eye(plant.nw), on_u), P), block_system([[M] for M in gains])),
+        (series(P, append(np.eye(plant.nz), on_y)), block_system([gains])),
+    ):
+        if isinstance(wider, StateSpace):
+            return lft(wider, controller)
+    raise ModelError(
+        "The controller is improper, and the plant does not roll off enough for it, from u or to "
+        "y. Filter its derivative by a factor 1/(τs + 1), as bl.controllers.pid does."
+    )
 
 
 def select(system: StateSpace, key: Any) -> StateSpace:
@@ -158,15 +249,20 @@ def select(system: StateSpace, key: Any) -> StateSpace:
     return system._like(A, product(B, feed), product(keep, C), product(keep, product(D, feed)))
 
 
-def in_common_time(*parts: Any) -> list[StateSpace]:
+def in_common_time(*given: Any) -> list[StateSpace]:
+    """The same as `connected`, for where the systems must be proper."""
+    return [as_system(system) for system in connected(*given)]
+
+
+def connected(*given: Any) -> list[System]:
     """Convert the parts, and give those with no sample time of their own that of the rest."""
-    stated = [as_system(p) if is_system(p) and not leaves_step_open(p) else None for p in parts]
-    known = sorted((G for G in stated if G is not None), key=lambda G: (not G.nstates, -G.dt))
-    discrete = any(is_system(part) and part.dt is True for part in parts)
-    dt = known[0].dt if known and (known[0].nstates or known[0].dt) else float(discrete)
-    systems = [as_system(p, dt) if G is None else G for p, G in zip(parts, stated, strict=True)]
+    stated = [as_any_system(p) if is_system(p) and not leaves_step_open(p) else None for p in given]
+    known = sorted((G for G in stated if G is not None), key=lambda G: (_is_static(G), -G.dt))
+    discrete = any(is_system(part) and part.dt is True for part in given)
+    dt = known[0].dt if known and (known[0].dt or not _is_static(known[0])) else float(discrete)
+    systems = [as_any_system(p, dt) if G is None else G for p, G in zip(given, stated, strict=True)]
     for G in systems:
-        if G.nstates and G.dt != dt:
+        if not _is_static(G) and G.dt != dt:
             raise ModelError(
                 f"Cannot connect a system with dt={G.dt:g} and one with dt={dt:g}; give both the "
                 "same sample time (0 is continuous time)."
@@ -174,11 +270,19 @@ def in_common_time(*parts: Any) -> list[StateSpace]:
     return [G if G.dt == dt else gain(G.D, dt) for G in systems]
 
 
-def spread(system: StateSpace, channels: int) -> StateSpace:
+def _is_static(system: System) -> bool:
+    return isinstance(system, StateSpace) and not system.nstates
+
+
+def spread(system: Any, channels: int) -> Any:
     """Repeat a system with one input and one output on each channel; leave any other as it is."""
-    if system.D.shape != (1, 1) or channels <= 1:
+    proper, powers = parts(system)
+    if proper.D.shape != (1, 1) or channels <= 1:
         return system
-    return system._like(*(_repeated(M, channels) for M in system))
+    A, B, C, D = (_repeated(M, channels) for M in proper)
+    origins = [(k, channels, origin) for k in range(channels) for origin in proper._origins]
+    repeated = StateSpace(A, B, C, D, proper.dt)._from(origins)
+    return with_powers(repeated, [_repeated(M, channels) for M in powers])
 
 
 @np.errstate(all="ignore")
@@ -189,9 +293,32 @@ def product(left: Any, right: Any) -> Any:
     return right if _is_identity(left) else left if _is_identity(right) else left @ right
 
 
-def _series(G: StateSpace, H: StateSpace) -> StateSpace:
+def _any_series(G: System, H: System) -> System:
     G = spread(G, H.ninputs)
     H = spread(H, G.noutputs)
+    found = _joined(G, H)
+    if has_copies(parts(found)[0]) and G.ninputs == G.noutputs == H.noutputs == 1:
+        # Scalars commute, and a copy may show as one only in the other order.
+        return min(found, _joined(H, G), key=lambda system: parts(system)[0].nstates)
+    return found
+
+
+def _joined(G: System, H: System) -> System:
+    plain = _series(parts(G)[0], parts(H)[0])
+    if isinstance(G, StateSpace) and isinstance(H, StateSpace):
+        return without_copies(plain)
+    proper, powers = parts(whole := in_series(G, H, plain))
+    return with_powers(without_copies(proper), powers) if has_copies(proper) else whole
+
+
+def _any_parallel(G: System, H: System) -> System:
+    (G0, of_G), (H0, of_H) = parts(G), parts(H)
+    pairs = itertools.zip_longest(of_G, of_H)
+    powers = [total(*((M,) for M in pair if M is not None)) for pair in pairs]
+    return with_powers(without_copies(_parallel(G0, H0)), powers)
+
+
+def _series(G: StateSpace, H: StateSpace) -> StateSpace:
     if G.noutputs != H.ninputs:
         raise ModelError(
             f"Cannot connect in series: {G.noutputs} outputs would feed {H.ninputs} inputs. In "
@@ -199,7 +326,7 @@ def _series(G: StateSpace, H: StateSpace) -> StateSpace:
         )
     A = _stacked([[H.A, product(H.B, G.C)], [zero_block(G.nstates, H.nstates), G.A]])
     B, C = _stacked([[product(H.B, G.D)], [G.B]]), _stacked([[H.C, product(H.D, G.C)]])
-    return G._like(A, B, C, product(H.D, G.D))
+    return G._like(A, B, C, product(H.D, G.D))._from(_origins(H, G))
 
 
 @np.errstate(all="ignore")
@@ -214,7 +341,7 @@ def _parallel(G: StateSpace, H: StateSpace) -> StateSpace:
         )
     D = H.D if _is_zero(G.D) else G.D if _is_zero(H.D) else G.D + H.D
     A = diagonal(G.A, H.A) if G.nstates and H.nstates else G.A if G.nstates else H.A
-    return G._like(A, _stacked([[G.B], [H.B]]), _stacked([[G.C, H.C]]), D)
+    return G._like(A, _stacked([[G.B], [H.B]]), _stacked([[G.C, H.C]]), D)._from(_origins(G, H))
 
 
 def _repeated(M: Any, times: int) -> Any:
@@ -245,7 +372,7 @@ def _is_identity(M: Any) -> bool:
     return square and np.array_equal(M, np.eye(len(M)))
 
 
-def _ports(system: StateSpace) -> str:
+def _ports(system: System) -> str:
     return f"{system.ninputs} inputs and {system.noutputs} outputs"
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from bmilang.language.data import sample_time, shape_text, time_text
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.nodes import Constant, Gain, Inverse
-from bmilang.language.systems.conversion import as_system
+from bmilang.language.systems.conversion import as_any_system, as_system
 from bmilang.language.systems.statespace import (
     StateSpace,
     beside_states,
@@ -76,6 +77,7 @@ class Plant:
         self.D22 = fitted_block(D22, "D22", (self.ny, self.nu), "rows of C2 by columns of B2")
         self.dt = sample_time(dt)
         self.name = name
+        self._origins: Sequence[Any] = ()
 
     @classmethod
     def from_system(cls, system: Any, nmeas: int, ncon: int) -> Plant:
@@ -105,7 +107,9 @@ class Plant:
         nz, nw = G.noutputs - nmeas, G.ninputs - ncon
         A, B, C, D = G
         feedthrough = (D[:nz, :nw], D[:nz, nw:], D[nz:, :nw], D[nz:, nw:])
-        return cls(A, B[:, :nw], B[:, nw:], C[:nz], C[nz:], *feedthrough, G.dt)
+        plant = cls(A, B[:, :nw], B[:, nw:], C[:nz], C[nz:], *feedthrough, G.dt)
+        plant._origins = G._origins
+        return plant
 
     def to_system(self) -> StateSpace:
         """The open-loop system from (w, u) to (z, y)."""
@@ -130,13 +134,17 @@ class Plant:
         >>> bl.Plant(1, 1, 1, 1, 1).close([[-3.0]]).A
         array([[-2.]])
         """
-        controller = as_system(K, self.dt)
+        controller = as_any_system(K, self.dt)
         shape = (controller.noutputs, controller.ninputs)
         if shape != (self.nu, self.ny):
             raise ModelError(
                 f"The controller is {shape_text(shape)}, but u = K y needs nu×ny = "
                 f"{self.nu}×{self.ny}; declare it with shape (plant.nu, plant.ny)."
             )
+        if not isinstance(controller, StateSpace):
+            from bmilang.language.systems.interconnect import closed_by_improper
+
+            return closed_by_improper(self, controller)
         if controller.nstates == 0:
             return self._close_static(controller.D)
         if controller.dt != self.dt:
@@ -155,7 +163,9 @@ class Plant:
         none, one, no_port = np.zeros((order, order)), np.eye(order), np.zeros((0, 0))
         below, beside = np.zeros((order, 0)), np.zeros((0, order))
         corners = (none, below, one, beside, one, no_port, beside, below, none)
-        return Plant(*map(diagonal, self._matrices(), corners), dt=self.dt)  # type: ignore[misc]
+        plant = Plant(*map(diagonal, self._matrices(), corners), dt=self.dt)  # type: ignore[misc]
+        plant._origins = self._origins
+        return plant
 
     @np.errstate(all="ignore")
     def _close_static(self, K: Any) -> StateSpace:
@@ -176,7 +186,11 @@ class Plant:
         A, B1, B2, C1, C2, D11, D12, D21, _ = matrices
         to_state, to_output = B2 @ K, D12 @ K
         loop = (A + to_state @ C2, B1 + to_state @ D21, C1 + to_output @ C2, D11 + to_output @ D21)
-        return StateSpace(*loop, self.dt)
+        closed = StateSpace(*loop, self.dt)
+        # Only copies within the plant are of interest, to be named if they hide a mode.
+        if len(set(self._origins)) < len(self._origins):
+            closed._from([*self._origins, *closed._origins[len(self._origins) :]])
+        return closed
 
     def __repr__(self) -> str:
         name = f"{self.name!r}, " if self.name else ""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -18,6 +19,10 @@ from bmilang.language.data import real_data, sample_time, shape_text, time_text
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression
 from bmilang.numerics.arrays import Array, dense, is_sparse, largest_entry
+from bmilang.numerics.systems.response import response_at
+
+# Each state of each system has a number of its own, which its copies in connections keep.
+_serials, _MOST_STATES = itertools.count(), 2**40
 
 
 def zero_block(rows: int, columns: int) -> Any:
@@ -106,11 +111,77 @@ def _interconnect() -> ModuleType:
     return interconnect
 
 
-class StateSpace:
+def _division() -> ModuleType:
+    from bmilang.language.systems import division
+
+    return division
+
+
+class Arithmetic:
+    """The operators of all systems."""
+
+    __array_ufunc__ = None
+    __array_priority__ = 200
+    _absorbs_expressions = True
+
+    def _response(self, points: Array) -> Array:
+        """A stack of matrices, one for each value of s or z."""
+        return self._system._response(points)  # type: ignore[attr-defined]
+
+    def __call__(self, s: Any) -> Any:
+        try:
+            points = np.asarray(s, dtype=complex)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"G(s) takes numbers, such as 1j * w, but got {s!r:.60}. A product is G * H."
+            ) from None
+        values = np.moveaxis(self._response(points.ravel()), 0, -1)
+        shape = points.shape if values.shape[:2] == (1, 1) else (*values.shape[:2], *points.shape)
+        return values.reshape(shape) if shape else complex(values.item())
+
+    def __mul__(self, other: Any) -> Any:
+        return _interconnect().series(other, self)
+
+    def __rmul__(self, other: Any) -> Any:
+        return _interconnect().series(self, other)
+
+    __matmul__, __rmatmul__ = __mul__, __rmul__
+
+    @np.errstate(all="ignore")
+    def __truediv__(self, other: Any) -> Any:
+        is_system = hasattr(other, "dt")
+        return _division().quotient(self, other) if is_system else self * (1 / other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return _division().quotient(other, self)
+
+    def __pow__(self, exponent: Any) -> Any:
+        return _division().power(_interconnect().connected(self)[0], exponent)
+
+    def __add__(self, other: Any) -> Any:
+        return _interconnect().parallel(self, other)
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Any:
+        raise NotImplementedError
+
+    def __pos__(self) -> Any:
+        return self
+
+    def __sub__(self, other: Any) -> Any:
+        return -(-self + other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+
+class StateSpace(Arithmetic):
     """The system x' = A x + B u, y = C x + D u, of numbers or of expressions.
 
     It unpacks to ``A, B, C, D``. ``G * H`` is the series connection (H first), ``G + H`` the
-    parallel one, and ``G[outputs, inputs]`` selects channels.
+    parallel one, and ``G[outputs, inputs]`` selects channels. ``G / H`` and ``G ** n`` invert and
+    repeat, and ``G(1j * w)`` is the response at one frequency or many.
 
     Parameters
     ----------
@@ -129,10 +200,6 @@ class StateSpace:
       D = [[0.]]
     """
 
-    __array_ufunc__ = None
-    __array_priority__ = 200
-    _absorbs_expressions = True
-
     def __init__(self, A: Any, B: Any, C: Any, D: Any = None, dt: float = 0) -> None:
         self.A = state_matrix(A)
         n = self.A.shape[0]
@@ -143,6 +210,8 @@ class StateSpace:
         shape = (self.C.shape[0], self.B.shape[1])
         self.D = fitted_block(D, "D", shape, "rows of C by columns of B")
         self.dt = sample_time(dt)
+        first = next(_serials) * _MOST_STATES
+        self._origins: Sequence[Any] = range(first, first + n)
 
     @property
     def nstates(self) -> int:
@@ -176,7 +245,12 @@ class StateSpace:
 
     def _like(self, *matrices: Any) -> StateSpace:
         A, B, C, D = matrices
-        return StateSpace(A, B, C, D, self.dt)
+        return StateSpace(A, B, C, D, self.dt)._from(self._origins)
+
+    def _from(self, origins: Sequence[Any]) -> StateSpace:
+        """Say which system each state is a copy of, and which of its states."""
+        self._origins = origins
+        return self
 
     def _mapped(self, change: Callable[[Expression], Expression]) -> StateSpace:
         matrices = [change(M) if isinstance(M, Expression) else M for M in self]
@@ -197,31 +271,11 @@ class StateSpace:
     def __getitem__(self, key: Any) -> StateSpace:
         return _interconnect().select(self, key)
 
-    def __mul__(self, other: Any) -> StateSpace:
-        return _interconnect().series(other, self)
-
-    def __rmul__(self, other: Any) -> StateSpace:
-        return _interconnect().series(self, other)
-
-    __matmul__, __rmatmul__ = __mul__, __rmul__
-
-    @np.errstate(all="ignore")
-    def __truediv__(self, number: Any) -> StateSpace:
-        return self * (1 / number)
-
-    def __add__(self, other: Any) -> StateSpace:
-        return _interconnect().parallel(self, other)
-
-    __radd__ = __add__
-
     def __neg__(self) -> StateSpace:
         return self._like(self.A, self.B, -self.C, -self.D)
 
-    def __sub__(self, other: Any) -> StateSpace:
-        return -(-self + other)
-
-    def __rsub__(self, other: Any) -> StateSpace:
-        return -self + other
+    def _response(self, points: Array) -> Array:
+        return response_at(*self._numbers("Evaluating a system"), points)  # type: ignore[call-arg]
 
     def _summary(self) -> str:
         sizes = f"{self.nstates} states, {self.ninputs} inputs, {self.noutputs} outputs"

@@ -13,6 +13,7 @@ from bmilang.language.atoms.matrix import reshape
 from bmilang.language.data import real_data, sample_time
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression
+from bmilang.language.systems.improper import System, polynomial
 from bmilang.language.systems.statespace import StateSpace, diagonal, gain, holds_expression, join
 from bmilang.numerics.arrays import Vector
 from bmilang.numerics.linalg.roots import paired, polynomial_roots
@@ -24,7 +25,7 @@ from bmilang.numerics.systems.shared_roots import Factored
 _NOTICEABLE_ERROR = 1e-6
 
 
-def tf(num: Any, den: Any, dt: float = 0) -> StateSpace:
+def tf(num: Any, den: Any = None, dt: float = 0) -> Any:
     """A transfer function, or a matrix of them, as a `StateSpace`.
 
     Parameters
@@ -33,24 +34,41 @@ def tf(num: Any, den: Any, dt: float = 0) -> StateSpace:
         Coefficients from the highest power down: numbers or scalar expressions. For a matrix,
         ``num[i][j]`` is the list from input j to output i, and `den` is either nested likewise or
         one list for all. In a numeric matrix, a pole that entries share is realised once.
+        ``tf("s")`` and ``tf("z", dt=0.1)`` are the variables, from which to write formulas.
     dt : float
         The sample time; 0 for continuous time.
 
     Returns
     -------
     StateSpace
+        Or, for a scalar with more zeros than poles, an improper system. That can be connected to
+        others and evaluated, and whatever comes out proper is a `StateSpace`.
 
     Examples
     --------
+    >>> s = bl.tf("s")
+    >>> ((s + 2) / (s * (s + 1)))(1.0)
+    (1.5+0j)
     >>> bl.tf([1, 2], [1, 4, 3]).poles()
     array([-1., -3.])
     >>> bl.tf([[[1], [2]], [[3], [6]]], [1, 1]).nstates
     1
     """
+    if isinstance(num, str):
+        return _variable(num, dt if den is None else den)
+    if den is None:
+        raise InputError('tf needs a numerator and a denominator; or write tf("s").')
     return transfer_matrix(num if _is_table(num) else [[num]], den, dt)
 
 
-def zpk(zeros: Any, poles: Any, gain: Any, dt: float = 0) -> StateSpace:
+def _variable(name: str, dt: Any) -> System:
+    step = sample_time(dt)
+    if name not in ("s", "z") or (name == "s" and step):
+        raise InputError('Write tf("s") in continuous time, and tf("z", dt=...) in discrete time.')
+    return polynomial([np.eye(1), np.zeros((1, 1))], step or float(name == "z"))
+
+
+def zpk(zeros: Any, poles: Any, gain: Any, dt: float = 0) -> Any:
     """The transfer function gain · Π(s - zero) / Π(s - pole), as a `StateSpace`.
 
     The factors are never multiplied out, so a high order or close poles cost no accuracy.
@@ -84,6 +102,9 @@ def zpk(zeros: Any, poles: Any, gain: Any, dt: float = 0) -> StateSpace:
     gains, discrete = np.atleast_2d(real_data(gain, "The gain")), sample_time(dt) > 0
     roots = _root_table(zeros, "zeros", gains.shape), _root_table(poles, "poles", gains.shape)
     table = [list(map(Factored.of_roots, *row)) for row in zip(*roots, gains, strict=True)]
+    if scalar and len((entry := table[0][0]).zeros) > len(entry.poles):
+        listed = [np.array([[c]]) for c in np.poly(entry.zeros).real]
+        return polynomial(listed, dt, entry.zeros) * zpk([], entry.poles, entry.gain, dt)
     for entry in (entry for row in table for entry in row):
         _require_proper(len(entry.zeros), len(entry.poles), dt, InputError)
     with _within_range():
@@ -92,7 +113,7 @@ def zpk(zeros: Any, poles: Any, gain: Any, dt: float = 0) -> StateSpace:
         return StateSpace(*cascade(group(entry.zeros, entry.poles), entry.gain, discrete), dt)
 
 
-def transfer_matrix(num: Any, den: Any, dt: float = 0) -> StateSpace:
+def transfer_matrix(num: Any, den: Any, dt: float = 0) -> Any:
     """Realise the table num[i][j] / den[i][j]; `den` may also be one polynomial."""
     rows, columns = len(num), len(num[0])
     den = den if _is_table(den) else [[den] * columns] * rows
@@ -101,6 +122,10 @@ def transfer_matrix(num: Any, den: Any, dt: float = 0) -> StateSpace:
             f"num and den must both be {rows}×{columns} tables of coefficient lists: one row for "
             "each output, one column for each input."
         )
+    if rows * columns == 1:
+        top = coefficient_list(num[0][0], "The numerator")
+        if len(top) > len(coefficient_list(den[0][0], "The denominator")) > 0:
+            return polynomial(top, dt) * transfer_matrix([[[1.0]]], den, dt)
     fractions = [_fraction(num[i][j], den[i][j], dt) for i in range(rows) for j in range(columns)]
     with _within_range():
         if len(fractions) == 1:

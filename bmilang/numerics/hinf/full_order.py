@@ -28,6 +28,10 @@ from bmilang.numerics.systems.hidden_modes import hidden_modes
 from bmilang.numerics.systems.open_loop import OpenLoop
 
 RANK_TOLERANCE = 1e-10
+# In a plant of size one, an effect below the first is rounding and one above the second is real.
+# Anything between leaves the matter open.
+_NO_EFFECT, _WELL_POSED = 1e-15, 1e-6
+_NOISE = 1e-8
 SHIFTS = (0.0, *(10.0**k for k in range(-12, 0)))  # relative to the norm of A
 
 
@@ -48,7 +52,8 @@ def full_order_optimum(
     """Return the optimal norm from below, or `inf` if no controller stabilises the plant.
 
     It is within `tol`, relative, unless the plant has zeros on the stability boundary or is too
-    ill-conditioned, or `time.time()` passes the deadline; then it is still a lower bound, and 0 at worst.
+    ill-conditioned, or `time.time()` passes the deadline; then it is still a lower bound, and 0
+    at worst.
     """
     A, B1, B2, C1, C2, D11, D12, D21 = (
         np.asarray(dense(M), dtype=float) for M in (A, B1, B2, C1, C2, D11, D12, D21)
@@ -86,7 +91,28 @@ def full_order_optimum(
             factors.append(factor)
         return len(factors) < 2 or _norm(factors[0].T @ factors[1]) <= level
 
-    return unit * _bisect(reachable, max(control.floor, filtering.floor), tol)
+    at_the_ends = (
+        _least_gain_at_the_ends(A, B, C[:nz], D[:nz], nw),
+        _least_gain_at_the_ends(A.T, C.T, B.T[:nw], D.T[:nw], nz),
+    )
+    return unit * _bisect(reachable, max(control.floor, filtering.floor, *at_the_ends), tol)
+
+
+def _least_gain_at_the_ends(A: Array, B: Array, C: Array, D: Array, nw: int) -> float:
+    """At a zero on the axis u cannot act, whatever it does nearby: here at 0 and at infinity."""
+    least = _out_of_reach(D[:, :nw], D[:, nw:])
+    U, values, Vh = np.linalg.svd(np.hstack([A, B[:, nw:]]))
+    if len(A) and values[-1] > _WELL_POSED * values[0]:
+        n, outputs = len(A), np.hstack([C, D[:, nw:]])
+        steady = D[:, :nw] - outputs @ Vh[:n].T / values @ U.T @ B[:, :nw]
+        least = max(least, _out_of_reach(steady, outputs @ Vh[n:].T) - _NOISE * _norm(steady))
+    return least
+
+
+def _out_of_reach(fixed: Array, effect: Array) -> float:
+    U, values, _ = np.linalg.svd(effect)
+    counted = values[values > _NO_EFFECT]
+    return _norm(U[:, len(counted) :].T @ fixed) if (counted > _WELL_POSED).all() else 0.0
 
 
 def _norm(M: Array) -> float:

@@ -213,7 +213,7 @@ def stabilising_controller(plant: OpenLoop, decay: float) -> Matrices | None:
     A, B2 = A / shrink + shift * np.eye(n), B2 / shrink
     # Of a channel from u to y alone; the regularisation then gives every signal the same weight.
     direct = np.zeros((ny, nu))
-    form = NormalForm.of(OpenLoop(A, B2, B2, C2, C2, *[direct] * 3, plant.discrete), False)
+    form = NormalForm.of(OpenLoop(A, B2, B2, C2, C2, direct, direct, direct, plant.discrete), False)
     pace = min(form.loop.pace, 1.0) if plant.discrete else 1.0
     for size in (1.0, 1e-2, 1e2):
         with suppress(np.linalg.LinAlgError):

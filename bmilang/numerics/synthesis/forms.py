@@ -20,7 +20,7 @@ def with_idle_states(K: Matrices, order: int, pace: float, discrete: bool) -> Ma
 
 
 def companion_form(K: Matrices) -> Matrices:
-    """For one input: the first row of A is minus the denominator, and B is the first unit vector."""
+    """For one input: the first row of A is minus the denominator, and B is a unit vector."""
     A, B, C, D = K
     den = np.poly(A).real
     columns = [B]

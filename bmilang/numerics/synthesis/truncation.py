@@ -5,7 +5,10 @@ weighted closed-loop balanced reduction. Liu and Anderson, Singular perturbation
 balanced systems.
 """
 
+from typing import Any
+
 import numpy as np
+import scipy.linalg
 
 from bmilang.numerics.arrays import Array
 from bmilang.numerics.linalg.lyapunov import gramians
@@ -15,6 +18,7 @@ from bmilang.numerics.systems.sections import Matrices
 
 # A Hankel singular value this far below the largest is rounding, and its state does nothing.
 _NUMERICAL_RANK = 1e-13
+_FAR_FASTER = 10.0
 
 
 def balanced(system: Matrices, P: Array, Q: Array, discrete: bool) -> Matrices:
@@ -59,6 +63,21 @@ def residualised(system: Matrices, order: int, discrete: bool) -> Matrices:
     top = np.hstack([A[kept, kept], B[kept]]) + A[kept, rest] @ steady
     bottom = np.hstack([C[:, kept], D]) + C[:, rest] @ steady
     return top[:, : len(top)], top[:, len(top) :], bottom[:, : len(top)], bottom[:, len(top) :]
+
+
+def without_fast_poles(K: Matrices, discrete: bool) -> Matrices | None:
+    """Near the optimum, and on a singular plant, some poles run to infinity; these are let go."""
+
+    def speed(poles: Any) -> Any:
+        return abs(poles - 1) / (abs(poles + 1) + 1e-300) if discrete else abs(poles)
+
+    speeds = np.sort(speed(np.linalg.eigvals(K[0])))
+    gaps = np.flatnonzero(speeds[1:] > _FAR_FASTER * speeds[:-1])
+    if not len(gaps):
+        return None
+    edge = speeds[gaps[-1] + 1] / _FAR_FASTER**0.5
+    T, U, slow = scipy.linalg.schur(K[0], sort=lambda real, imag: speed(real + 1j * imag) < edge)
+    return residualised((T, U.T @ K[1], K[2] @ U, K[3]), slow, discrete)
 
 
 def _root(gramian: Array) -> Array:

@@ -48,8 +48,8 @@ class ModalLoops:
             defective[suspect] |= _have_repeats(poles[suspect])
         if defective.any():
             # A change in the tenth digit splits a Jordan block and leaves the response as it is.
-            nudge = 1e-10 * min(abs(loop.A).max() or 1.0, loop.pace if loop.discrete else np.inf)
-            nudge = nudge * _noise(n)
+            size = min(abs(loop.A).max() or 1.0, loop.pace if loop.discrete else np.inf)
+            nudge = 1e-10 * size * _noise(n)
             poles[defective], V[defective] = _eig(M[defective, :n, :n] + nudge, loop.discrete)
             W[defective] = np.linalg.pinv(V[defective], rcond=1e-30)
         return cls(loop, rows, poles, W @ M[:, :n, n:], M[:, n:, :n] @ V, M[:, n:, n:])

@@ -41,6 +41,15 @@ def frequency_response(
     return next(responses(A, B, C, D, poles, vectors, discrete, tol=1e-10)).at(frequencies)
 
 
+def response_at(A: Array, B: Array, C: Array, D: Array, points: Array) -> Array:
+    """The same at any complex points."""
+    G = np.tile(D.astype(complex), (len(points), 1, 1))
+    if len(A) and D.size and (finite := np.isfinite(points)).any():
+        direct = Response(*balance(A, B, C), D, discrete=False)
+        G[finite] += np.concatenate(list(map(direct._dynamics, direct._batches(points[finite]))))
+    return G
+
+
 def boundary_points(frequencies: Array, discrete: bool) -> Array:
     """Return the point of the stability boundary at each finite frequency."""
     return np.exp(1j * frequencies) if discrete else 1j * frequencies

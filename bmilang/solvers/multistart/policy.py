@@ -67,10 +67,13 @@ class SearchPolicy:
     # With more variables than this, a larger batch would cost too much memory and time.
     most_variables_to_grow: int = 60
 
-    # A Riccati design is already close, so its polish gets this share of a counted start's effort.
-    design_effort: float = 0.04
-    # So many of the designs enter a race.
+    # A Riccati design is already close. Its polish gets this share of a counted start's work, and
+    # ends at this many times the pace of a leader.
+    polish_effort: float = 0.03
+    roughness: float = 25.0
+    # So many of the designs enter a race, which then needs only this share of the work.
     most_designs: int = 6
+    designed_effort: float = 0.45
 
     # The bundle method polishes the best point; BFGS leaves much more to do beside a constraint.
     polish_steps: int = 12

@@ -53,7 +53,10 @@ class _Population:
     """The runs in progress, and the best point of all runs."""
 
     def __init__(self, program: Program, X: Array, lanes: int, settings: Settings) -> None:
-        self.program, self.tol = program, settings.tol / settings.effort
+        self.program, self.tol = (
+            program,
+            settings.tol * (POLICY.roughness if settings.is_rough else 1.0),
+        )
         assert program.objective is not None
         floor = program.objective.floor(X[0])
         self.penalised = GainPenalty(program.objective, settings.tol, floor, settings.radius)

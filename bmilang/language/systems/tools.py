@@ -1,0 +1,266 @@
+"""Everyday tools on numeric systems: sampling, delays, reduction and weights."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from bmilang.errors import InputError
+from bmilang.language.atoms.spectral import inv
+from bmilang.language.systems.conversion import as_system
+from bmilang.language.systems.copies import without_copies
+from bmilang.language.systems.plant import Plant
+from bmilang.language.systems.statespace import Arithmetic, StateSpace, gain, holds_expression
+from bmilang.language.systems.transfer import zpk
+from bmilang.numerics.arrays import Array
+from bmilang.numerics.linalg.roots import polynomial_roots
+from bmilang.numerics.systems.minimal import minimal, reduced
+
+# Where in the step each rule takes the slope.
+_BILINEAR = {"euler": 0.0, "tustin": 0.5, "bilinear": 0.5, "backward_diff": 1.0}
+_HOLDS = ("zoh", "foh", "impulse")
+_HIGHEST_PADE = 40
+
+
+def c2d(system: Any, dt: float, method: str = "zoh", prewarp_frequency: float | None = None) -> Any:
+    """Sample a system or a plant.
+
+    Parameters
+    ----------
+    system : system or Plant
+        In continuous time. With expressions in it, the method must be one of the last three.
+    dt : float
+        The sample time.
+    method : str
+        ``"zoh"``, ``"foh"``, ``"impulse"``, ``"tustin"`` (or ``"bilinear"``), ``"euler"`` or
+        ``"backward_diff"``.
+    prewarp_frequency : float, optional
+        For Tustin's rule: the frequency, in radians per unit of time, whose response is kept.
+
+    Returns
+    -------
+    StateSpace or Plant
+
+    Examples
+    --------
+    >>> bl.c2d(bl.tf(1, [1, 1]), 0.1).poles().round(4)
+    array([0.9048])
+    """
+    if isinstance(system, Plant):
+        whole = c2d(system.to_system(), dt, method, prewarp_frequency)
+        plant = Plant.from_system(whole, system.ny, system.nu)
+        plant.name = system.name
+        return plant
+    G, step = as_system(system), _positive("The sample time dt", dt)
+    if G.dt and G.nstates:
+        raise InputError(f"The system is already sampled, with dt={G.dt:g}; give a continuous one.")
+    if method not in (*_HOLDS, *_BILINEAR):
+        raise InputError(
+            f"{method!r} is no method; choose from {', '.join([*_HOLDS, *_BILINEAR])}."
+        )
+    if prewarp_frequency is not None:
+        if (
+            _BILINEAR.get(method) != 0.5
+            or _positive("The frequency", prewarp_frequency) * step >= np.pi
+        ):
+            raise InputError('prewarp_frequency is for method="tustin", and must be below π/dt.')
+        step = 2 * math.tan(prewarp_frequency * step / 2) / prewarp_frequency
+    if not G.nstates:
+        return gain(G.D, dt)
+    if method in _BILINEAR:
+        return StateSpace(*_bilinear(G, step, _BILINEAR[method]), dt)
+    from scipy.signal import cont2discrete
+
+    A, B, C, D = _numbers(G, f"c2d by {method}", ' Use method="tustin" for expressions.')
+    if method == "impulse" and D.any():
+        raise InputError('"impulse" needs a strictly proper system; use "zoh" or "tustin".')
+    A, B, C, D, _ = cont2discrete((A, B, C, D), step, method)
+    return StateSpace(A, B, C, D, dt)
+
+
+def _bilinear(G: StateSpace, step: float, share: float) -> tuple[Any, Any, Any, Any]:
+    A, B, C, D = G if holds_expression(list(G)) else G._numbers("c2d")
+    identity = np.eye(G.nstates)
+    implicit = identity - share * step * A
+    try:
+        solved = inv(implicit) if holds_expression([A]) else np.linalg.inv(implicit)
+    except np.linalg.LinAlgError:
+        raise InputError("This rule sends a pole to infinity; change dt a little.") from None
+    B = step * solved @ B
+    return identity + step * solved @ A, B, C @ solved, D + share * C @ B
+
+
+class Pade(Arithmetic, tuple):
+    """The pair (num, den), as python-control and MATLAB give it, which is also a system."""
+
+    dt = 0.0
+    _system: StateSpace
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "_system":
+            raise AttributeError(name)
+        return getattr(self._system, name)
+
+    def __neg__(self) -> StateSpace:
+        return -self._system
+
+
+def pade(delay: float, order: int = 1) -> Any:
+    """The Padé approximation of a delay, exp(-delay · s).
+
+    Parameters
+    ----------
+    delay : float
+    order : int
+        That of the numerator and of the denominator.
+
+    Returns
+    -------
+    system
+        It also unpacks to the coefficients ``num, den``, as in python-control.
+
+    Examples
+    --------
+    >>> (bl.pade(0.5) * bl.tf(1, [1, 1])).poles()
+    array([-4., -1.])
+    >>> bl.pade(0.5)
+    ([-1.0, 4.0], [1.0, 4.0])
+    """
+    if not (isinstance(order, numbers.Integral) and 0 <= order <= _HIGHEST_PADE):
+        raise InputError(f"order must be a whole number from 0 to {_HIGHEST_PADE}, not {order!r}.")
+    n = 0 if isinstance(delay, numbers.Real) and delay == 0 else int(order)
+    T = _positive("The delay", delay) if n or (not order and delay) else 1.0
+    unit = np.array([math.comb(n, k) * math.perm(n + k, k) for k in range(n + 1)], dtype=float)
+    den, poles = unit / T ** np.arange(n + 1), polynomial_roots(unit) / T if n else np.zeros(0)
+    result = Pade(((den * (-1.0) ** np.arange(n, -1, -1)).tolist(), den.tolist()))
+    result._system = zpk(-poles, poles, (-1.0) ** n)
+    return result
+
+
+def minreal(system: Any, tol: float | None = None) -> StateSpace:
+    """Remove the states that the inputs do not reach, or the outputs do not see.
+
+    Parameters
+    ----------
+    system : system
+        One with expressions loses only the copies of a system that was used twice.
+    tol : float, optional
+        Couplings below this share of the system's size count as zero. By default only what is
+        lost in rounding goes, and the response is checked.
+
+    Returns
+    -------
+    StateSpace
+
+    Examples
+    --------
+    >>> bl.minreal(bl.tf([1, 1], [1, 2]) * bl.tf(1, [1, 1])).poles().round(9)
+    array([-2.])
+    """
+    G = without_copies(as_system(system))
+    if holds_expression(list(G)) or not G.nstates:
+        return G
+    tol = None if tol is None else _positive("tol", tol)
+    return StateSpace(*minimal(tuple(G._numbers("minreal")), G.dt > 0, tol), G.dt)  # type: ignore[arg-type]
+
+
+def balanced_truncation(system: Any, order: int, method: str = "truncate") -> StateSpace:
+    """A system with fewer states. Its error is at most twice the dropped Hankel singular values.
+
+    Parameters
+    ----------
+    system : system
+        Poles that are not stable are kept as they are.
+    order : int
+        The result has this many states, or fewer if those are enough.
+    method : "truncate" or "matchdc"
+        The second keeps the gain at frequency zero, and the first that at infinity.
+
+    Returns
+    -------
+    StateSpace
+
+    Examples
+    --------
+    >>> G = bl.tf(1, [1, 1]) + bl.tf(1, [1, 1000])
+    >>> bl.balanced_truncation(G, 1).poles().round(1)
+    array([-1.])
+    """
+    G = as_system(system)
+    if not (isinstance(order, numbers.Integral) and order >= 0):
+        raise InputError(f"order must be a whole number from 0 up, but it is {order!r:.40}.")
+    if method not in ("truncate", "matchdc"):
+        raise InputError(f"{method!r} is no method; choose from truncate, matchdc.")
+    A, B, C, D = _numbers(G, "balanced_truncation")
+    if order >= G.nstates:
+        return G
+    found = reduced((A, B, C, D), int(order), G.dt > 0, method == "matchdc")
+    if len(found[0]) > order:
+        raise InputError(
+            f"The system has {len(found[0])} poles that are not stable, and those must stay; "
+            f"give an order of {len(found[0])} or more."
+        )
+    return StateSpace(*found, G.dt)
+
+
+def makeweight(dcgain: float, crossover: Any, hfgain: float, dt: float = 0, order: int = 1) -> Any:
+    """A stable weight whose gain goes steadily from one level to another.
+
+    Parameters
+    ----------
+    dcgain, hfgain : float
+        The gains at frequency zero and at infinity.
+    crossover : float or (frequency, gain)
+        Where the gain is one; or a frequency, and a gain between the two levels.
+    dt : float
+        The sample time; 0 for continuous time.
+    order : int
+        A higher one gives a steeper slope.
+
+    Returns
+    -------
+    StateSpace
+
+    Examples
+    --------
+    >>> W = bl.makeweight(100, 2.0, 0.5)
+    >>> [round(abs(W(1j * w)), 6) for w in (0, 2, 1e9)]
+    [100.0, 1.0, 0.5]
+    """
+    at, level = crossover if np.shape(crossover) == (2,) else (crossover, 1.0)
+    at, level = _positive("The crossover frequency", at), _positive("The gain there", level)
+    if not (isinstance(order, numbers.Integral) and order >= 1):
+        raise InputError(f"order must be a whole number from 1 up, but it is {order!r:.40}.")
+    are_numbers = all(isinstance(g, numbers.Real) and math.isfinite(g) for g in (dcgain, hfgain))
+    if not (are_numbers and min(abs(dcgain), abs(hfgain)) < level < max(abs(dcgain), abs(hfgain))):
+        raise InputError(
+            f"The gain at the crossover, {level:g}, must lie between dcgain={dcgain!r} and "
+            f"hfgain={hfgain!r}; give crossover=(frequency, gain) for another."
+        )
+    radius = at * ((hfgain**2 - level**2) / (level**2 - dcgain**2)) ** (0.5 / order)
+    upper = -np.exp(0.5j * np.pi * np.arange(order - 1, 0, -2) / order)
+    butterworth = np.concatenate([upper, upper.conj(), [-1.0] * (order % 2)])
+    sign = math.copysign(1.0, dcgain or hfgain)
+    if hfgain:
+        zeros = radius * abs(dcgain / hfgain) ** (1 / order) * butterworth
+        W = zpk(zeros, radius * butterworth, sign * abs(hfgain))
+    else:
+        W = zpk([], radius * butterworth, dcgain * radius**order)
+    return c2d(W, dt, "tustin", at) if dt else W
+
+
+def _positive(name: str, value: Any) -> float:
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+        raise InputError(f"{name} must be a positive number, but it is {value!r:.40}.")
+    return float(value)
+
+
+def _numbers(G: StateSpace, caller: str, fix: str = "") -> list[Array]:
+    if any(M.variables() for M in G._expressions()):
+        raise InputError(
+            f"{caller} needs numbers, but the system has variables; pass its .value.{fix}"
+        )
+    return G._numbers(caller)
