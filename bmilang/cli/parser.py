@@ -117,7 +117,12 @@ def _search(parser: argparse.ArgumentParser) -> None:
     variants = "; ".join(
         f"{m.name}: {', '.join(m.variants)}" for m in METHODS.values() if m.variants
     )
-    add("--method", default="auto", metavar="NAME", help=f"auto (default), {', '.join(METHODS)}")
+    add(
+        "--method",
+        default="auto",
+        metavar="NAME",
+        help=f"auto (default), {', '.join(METHODS)}, global",
+    )
     add("--variant", metavar="NAME", help=variants)
     add("--starts", type=int, metavar="N", help="by default the search decides")
     add("--time-limit", type=float, metavar="SECONDS", help="then keep the best point")

@@ -14,6 +14,7 @@ from bmilang.solvers.iterate import Settings
 from bmilang.solvers.methods.registry import METHODS
 
 SIMPLEX_SHAPES = ("right-angled", "regular", "scaled")
+_GLOBAL_GAP = 0.01
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,9 @@ class Options:
     gap: float | None = None
 
     def __post_init__(self) -> None:
-        _one_of("method", self.method, ("auto", *METHODS))
+        _one_of("method", self.method, ("auto", *METHODS, "global"))
+        if self.method == "global" and self.gap is None:
+            object.__setattr__(self, "gap", _GLOBAL_GAP)
         if self.variant is not None:
             known = METHODS[self.method].variants if self.method in METHODS else ()
             _one_of(f"variant of {self.method}", self.variant, known)

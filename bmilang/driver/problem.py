@@ -167,7 +167,8 @@ class Problem:
         ----------
         method : str
             ``auto``, ``descent``, ``interior``, ``convex``, ``linesearch``, ``bundle``, ``bfgs``,
-            ``mds`` or ``kkt``. Only ``auto`` eliminates Lyapunov matrices.
+            ``mds``, ``kkt``, or ``global``, which proves its answer by branch and bound. Only
+            ``auto`` and ``global`` eliminate Lyapunov matrices.
         starts : int, optional
             The number of starts; the first is the variables' own values. By default the search
             decides.
@@ -204,7 +205,8 @@ class Problem:
         slack : float, optional
             Return the smallest gains whose objective is within this share of the best value.
         gap : float, optional
-            Stop within this share of `Result.bound`, and call that ``optimal``.
+            Stop within this share of `Result.bound`, and call that ``optimal``. For ``global`` it
+            is 0.01 by default.
 
         Returns
         -------

@@ -66,7 +66,7 @@ def solve(
                 checked = verify_inside(model, answer.point) if answer.verdict else None
             if checked is None:
                 answer = Answer(model.completed(given), options.method)
-                answer = find_answer(model, given, options, monitor)
+                answer = _route(options)(model, given, options, monitor)
         except Contradiction as proof:
             answer, cause = replace(answer, verdict="infeasible"), str(proof)
         except HiddenMode as mode:
@@ -96,6 +96,14 @@ def solve(
     return _result(model, answer, checked, cause, options, monitor)
 
 
+def _route(options: Options) -> Callable[[Model, Point, Options, Monitor], Answer]:
+    if options.method != "global":
+        return find_answer
+    from bmilang.driver.proving.optimum import prove_optimum
+
+    return prove_optimum
+
+
 def checked_result(model: Model, answer: Answer, options: Options, monitor: Monitor) -> Result:
     """For an answer that needed no search. The final check is the same."""
     if monitor.callback_error:
@@ -117,7 +125,7 @@ def _with_slack(
     """Trade a share of the best value for smaller gains, if any are found."""
     assert options.slack
     relaxed = smallest_gains(model, best.point, options.slack)
-    again = replace(options, method="auto", variant=None)
+    again = replace(options, method="auto", variant=None, gap=None)
     with monitor.aside("slack", monitor.began + (options.time_limit or math.inf)):
         point = find_answer(relaxed, best.point, again, monitor).point
         if relaxed.rank(point) < (0.0, 1.0):
@@ -128,7 +136,11 @@ def _with_slack(
                     f"best value, {monitor.reported(checked.cost):.7g}."
                 )
                 return Answer(
-                    smaller.point, best.method, eliminated=best.eliminated, notes=(note,)
+                    smaller.point,
+                    best.method,
+                    eliminated=best.eliminated,
+                    notes=(note,),
+                    bound=best.bound,
                 ), smaller
     return best, checked
 

@@ -118,6 +118,7 @@ def check_report_path(path: str | os.PathLike[str]) -> None:
 
 def _result_sections(result: Result, plants: list[Plant], problem: Problem | None) -> Iterator[str]:
     pictures = [_picture(plot.convergence, result)] if result.history else []
+    pictures += [_picture(plot.gap, result)] if result.method == "global" else []
     if problem is not None and is_planar(problem) and len(result.x) == 2:
         pictures.append(_picture(plot.feasible_set, problem, result))
     yield _section("Result", result._repr_html_())

@@ -2,13 +2,13 @@
 
 from bmilang.report.loop_plots import poles, singular_values, step_response
 from bmilang.report.region_plot import feasible_set
-from bmilang.report.search_plots import comparison, convergence, orders
+from bmilang.report.search_plots import comparison, convergence, gap, orders
 
 __all__ = [
     "comparison",
     "convergence",
     "feasible_set",
-    "orders",
+    "gap", "orders",
     "poles",
     "singular_values",
     "step_response",

@@ -62,6 +62,39 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def gap(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Plot the best value and the proved bound of a global search against time.
+
+    Parameters
+    ----------
+    result : Result
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> x = bl.Variable(bounds=(-2, 2))
+    >>> ax = bl.plot.gap(bl.Problem(bl.Minimize(x**4 - x**2 + x)).solve("global", starts=1))
+    """
+    ax = prepared(ax, "Best value and bound", "time (s)", "objective")
+    rounds = [r for r in result.history if r.phase == "branch"]
+    times = [*(r.seconds for r in rounds), result.seconds]
+    curves = (
+        ("best value", BLUE, [*(r.value for r in rounds), result.value]),
+        ("bound", RED, [*(r.bound for r in rounds), result.bound]),
+    )
+    for label, colour, values in curves:
+        shown = np.array(values, dtype=float)
+        shown[np.isinf(shown)] = np.nan
+        ax.plot(times, shown, ".-", color=colour, drawstyle="steps-post", label=label)
+    ax.set_xlim(left=0)
+    add_legend(ax)
+    return ax
+
+
 def orders(results: Sequence[Result], *, ax: Axes | None = None) -> Axes:
     """Plot the value against the order of the controller, above the bound for any order.
 

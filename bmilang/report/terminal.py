@@ -11,7 +11,7 @@ from typing import Any
 
 from bmilang.design.analysis.comparison import Comparison, Row
 from bmilang.driver.results.display import aligned, printable
-from bmilang.driver.running.monitor import Progress
+from bmilang.driver.running.monitor import Progress, gap_text
 
 
 class _Status:
@@ -34,7 +34,7 @@ class _Status:
             words = f"row {self._rows} done  {news.form} by {news.method}  {news.value:.6g}"
         elif news is not None:
             best = f"best {news.best:.7g}" if math.isfinite(news.best) else "no feasible point yet"
-            words = f"start {news.start}  {news.phase}  {best}"
+            words = f"start {news.start}  {news.phase}  {best}  {gap_text(news.best, news.bound)}".rstrip()
         return printable(f"{time.monotonic() - self._began:.1f} s  {words}")
 
 

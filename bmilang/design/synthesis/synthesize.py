@@ -17,6 +17,7 @@ from bmilang.design.synthesis.targets import against_target, checked_target, min
 from bmilang.driver.options import Options
 from bmilang.driver.problem import Problem
 from bmilang.driver.results.result import Result
+from bmilang.driver.routes.any_order import vanishing_cost
 from bmilang.driver.routes.diagnosis import HiddenMode, advice, refuse_hidden_modes
 from bmilang.driver.running.monitor import BY_CALLBACK, INTERRUPTED, stop_sentence
 from bmilang.errors import InputError, ModelError
@@ -156,8 +157,12 @@ def _design(
     is_plain = options.get("method", "auto") == "auto" and not any(map(options.get, _STEERING))
     if is_full and order and objective in _NORMS and len(plants) == 1 and is_plain:
         result = riccati_design(plants[0], objective == "h2", target, tune, options)
-    if result is None and order:
+    if order and options.get("method") == "global":
+        K = fixed_order(nu, ny, order, dt=dt)
+    elif result is None and order:
         enough = np.inf if objective == "stabilize" else -np.inf if target is None else target
+        if objective == "hinf" and not options.get("tol"):
+            enough = max(enough, min(vanishing_cost(hinf_norm(p.close(K))) for p in plants))
         result = search_orders(plants, order, tune, options, enough, below)
     return against_target(result or tune(K, options), target)
 
@@ -223,9 +228,16 @@ def _place_poles(
     figure = f"spectral {'radius' if discrete else 'abscissa'} {value:.6g}"
     stop = [stop_sentence(result.stopped_by)] if result.stopped_by else []
     sentences = [f"No {wanted} was found; the best has {figure}.", advice(loops[0])]
+    is_proved = result.status == "infeasible" or (
+        result.method == "global" and not first_will_do and (result.bound or 0.0) > discrete
+    )
+    if is_proved:
+        sentences = [
+            f"It is proved that there is no {wanted} within the bounds; the best found has {figure}."
+        ]
     return replace(
         result,
-        status="no_feasible_point",
+        status="infeasible" if is_proved else "no_feasible_point",
         feasible=False,
         value=np.inf,
         violation=max(0.0, *(check.excess for check in checks)),
@@ -242,7 +254,7 @@ def _decays(poles: Any, result: Result) -> bool:
 
 def _refused(K: StateSpace, cause: str, options: Options) -> Result:
     result = Result(
-        status="no_feasible_point",
+        status="infeasible" if options.method == "global" else "no_feasible_point",
         feasible=False,
         value=np.inf,
         x=np.zeros(0),

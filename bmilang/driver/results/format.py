@@ -171,8 +171,10 @@ def _settings(values: Any) -> dict[str, Any]:
 
 def _history(columns: Any) -> tuple[Record, ...]:
     readers = {"iteration": _whole, "start": _whole, "phase": _text}
-    read = [map(readers.get(f.name, _number), columns[f.name]) for f in fields(Record)]
-    return tuple(Record(*row) for row in zip(*read, strict=True))
+    names = [f.name for f in fields(Record) if f.name != "bound"]
+    read = [map(readers.get(name, _number), columns[name]) for name in names]
+    bounds = map(_READERS["bound"], columns.get("bound", [None] * len(columns["value"])))
+    return tuple(Record(*row, bound=bound) for bound, *row in zip(bounds, *read, strict=True))
 
 
 _READERS: dict[str, Any] = {

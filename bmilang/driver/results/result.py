@@ -10,7 +10,7 @@ from bmilang._atomic import atomic_write
 from bmilang.driver.results.display import aligned, html_facts, matrix_text
 from bmilang.driver.results.evaluation import given_value, look_up, unique_names
 from bmilang.driver.results.format import encode, json_text
-from bmilang.driver.running.monitor import Record
+from bmilang.driver.running.monitor import Record, relative_gap
 from bmilang.errors import ModelError
 from bmilang.language.data import time_text
 from bmilang.language.expressions.graph import Point, current_point, variables_of
@@ -105,7 +105,7 @@ class Result:
         """The relative distance from `value` to `bound`; None if either is missing."""
         if self.bound is None or not self.feasible:
             return None
-        return abs(self.value - self.bound) / (max(abs(self.value), abs(self.bound)) or 1.0)
+        return relative_gap(self.value, self.bound)
 
     def __getitem__(self, item: Any) -> Any:
         if not isinstance(item, str):

@@ -9,11 +9,14 @@ from bmilang.language.measures.h2 import H2Norm
 from bmilang.language.measures.hinf import HinfNorm
 from bmilang.language.measures.loop import LoopMeasure
 from bmilang.numerics.synthesis.any_order import AnyOrder
+from bmilang.numerics.systems.gain_scales import typical_gain
 
 # Riccati equations cost less than a search up to so many states of the plant: for a static gain,
 # whose search is on a projection from there on, and for a controller with states.
 _MOST_STATES, MOST_DESIGNED_STATES = 48, 150
 _SHARE_OF_TIME = 0.3
+# As a share of the open loop's gain.
+_VANISHED = 1e-6
 
 
 def measure_bound(measure: Measure, deadline: float) -> float:
@@ -23,6 +26,12 @@ def measure_bound(measure: Measure, deadline: float) -> float:
     norms = {id(m): _norm_bound(m, deadline) for m in measure._leaves()}
     has_level = isinstance(measure, Maximum) and any(map(_is_constant, measure._parts))
     return _combined(measure, norms) if has_level or any(norms.values()) else -math.inf
+
+
+def vanishing_cost(cost: Measure | None) -> float:
+    """An H∞ norm this small is not worth more states or more search; -inf for any other cost."""
+    found = controlled_plant(cost) if isinstance(cost, HinfNorm) else None
+    return -math.inf if found is None else _VANISHED * typical_gain(found.plant.conditioned())
 
 
 def controlled_plant(measure: Measure) -> ControlledPlant | None:

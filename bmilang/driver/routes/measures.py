@@ -8,7 +8,7 @@ from bmilang.compiler.program import compile_program
 from bmilang.compiler.projected_loops import ProjectedLoops
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.driver.options import Options
-from bmilang.driver.routes.any_order import MOST_DESIGNED_STATES, measure_bound
+from bmilang.driver.routes.any_order import MOST_DESIGNED_STATES, measure_bound, vanishing_cost
 from bmilang.driver.routes.descending import is_reached, polished, ranked_designs
 from bmilang.driver.routes.diagnosis import refuse_hidden_modes
 from bmilang.driver.routes.projected import search_on_projections
@@ -82,6 +82,8 @@ class _Search:
         if not (found := designers(starts)):
             return starts, None
         self.settings = self._aiming_at(options.gap or (0.0 if options.tol else FULL_ORDER_GAP))
+        vanished = -math.inf if options.tol else vanishing_cost(self.model.cost)
+        self.settings = replace(self.settings, goal=max(self.settings.goal, vanished))
         is_complete = all(v in starts.given for v in program.space.variables)
         ranked = [evaluate(program, starts(0))] * is_complete
         if not (is_complete and options.starts == 1):
@@ -93,7 +95,7 @@ class _Search:
         if options.starts == 1 or program.space.size > POLICY.many_variables or self._is_near(best):
             best = polished(program, found[0], best, options, self.settings, monitor)
         if not (options.starts or options.tol or options.gap):
-            goal = self.above_bound(POLICY.same_optimum)
+            goal = max(self.above_bound(POLICY.same_optimum), vanished)
             self.settings = replace(self.settings, goal=goal, effort=POLICY.designed_effort)
         designs = [best.x, *(design.x for design in ranked[1 : POLICY.most_designs])]
         return DesignedStarts(program, starts.given, starts.seed, designs), best

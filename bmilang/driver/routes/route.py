@@ -44,6 +44,11 @@ def find_answer(
     with monitor.lifting(lambda point: chain.invert(Answer(point)).point, chain.original_cost):
         solve = _solve_inequalities if chain.model.is_algebraic else solve_measures
         answer = solve(chain.model, chain.lift(given), options, monitor)
+    return carried_back(chain, answer, options, monitor)
+
+
+def carried_back(chain: Chain, answer: Answer, options: Options, monitor: Monitor) -> Answer:
+    """An answer to the chain's first model. What a rewrite leaves unfinished is searched for."""
     for rewrite in reversed(chain.steps):
         answer = rewrite.invert(answer)
         for finish in (_complete_by_lmi, _continue_as_written):

@@ -25,9 +25,22 @@ def stop_sentence(cause: str) -> str:
     return f"The search was stopped by {STOPS[cause]}; this is its best point."
 
 
+def relative_gap(value: float, bound: float) -> float:
+    return abs(value - bound) / (max(abs(value), abs(bound)) or 1.0)
+
+
+def gap_text(best: float, bound: float | None) -> str:
+    if bound is None:
+        return ""
+    gap = relative_gap(best, bound)
+    return f"bound {bound:.7g}" + (f"  gap {100 * gap:.3g}%" if math.isfinite(gap) else "")
+
+
 @dataclass(frozen=True)
 class Record:
     """One iterate in `Result.history`. Its value is the search's own, not yet confirmed.
+
+    `bound` is what a global search has proved so far, and otherwise None.
 
     Examples
     --------
@@ -41,6 +54,7 @@ class Record:
     phase: str
     value: float
     violation: float
+    bound: float | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -88,6 +102,7 @@ class Monitor:
         self.failures: list[str] = []
         self.callback_error: Exception | None = None
         self._best = math.inf
+        self._bound: float | None = None
         self._lifts: list[Callable[[Any], Any]] = []
         self._costs: list[Callable[[float], float]] = []
         self._last_shown = -math.inf
@@ -120,6 +135,17 @@ class Monitor:
             self._aside, self.stopped = "", self.stopped or stopped
 
     @contextmanager
+    def sharing(self, share: float) -> Iterator[None]:
+        """A part of the search that may take this share of the time that is left."""
+        whole = self.deadline
+        self.deadline = time.time() + share * (whole - time.time())
+        try:
+            yield
+        finally:
+            self.deadline = whole
+            self.stopped = None if self.stopped == OUT_OF_TIME else self.stopped
+
+    @contextmanager
     def lifting(
         self, lift: Callable[[Any], Any], cost: Callable[[float], float] = float
     ) -> Iterator[None]:
@@ -136,15 +162,17 @@ class Monitor:
         self.note(iterate.phase, iterate.value, iterate.violation)
         self.announce(iterate.x)
 
-    def note(self, phase: str, cost: float, violation: float) -> None:
+    def note(self, phase: str, cost: float, violation: float, bound: float | None = None) -> None:
         for original in reversed(self._costs):
             cost = original(cost)
+        if bound is not None and not self._aside:
+            self._bound = self.reported(bound)
         if self._aside:
             phase, cost = self._aside, self._best
         if violation <= 0:
             self._best = min(self._best, cost)
         entry = (self.seconds, self.start, phase, self.reported(cost), max(violation, 0.0))
-        self.history.append(Record(len(self.history), *entry))
+        self.history.append(Record(len(self.history), *entry, bound=self._bound))
 
     def announce(self, x: Vector) -> None:
         """Show the latest record, which belongs to x."""
@@ -152,7 +180,8 @@ class Monitor:
         if self.verbose and record.seconds > self._last_shown + 0.5:
             self._last_shown = record.seconds
             line = f"{record.seconds:7.2f} s  start {record.start:<4} {record.phase:<12}"
-            print(f"{line} best {best:<14.8g} violation {record.violation:.2g}", file=sys.stderr)
+            rest = gap_text(best, record.bound) or f"violation {record.violation:.2g}"
+            print(f"{line} best {best:<14.8g} {rest}", file=sys.stderr)
         if self.callback is None or self.stopped:
             return
         lifts = self._lifts[::-1]

@@ -55,10 +55,7 @@ def run_tasks(
         if monitor.should_stop():
             return
         ahead = (time.time() - began) / done * (expected - done)
-        # A callback expects every iterate, unless it only displays progress.
-        watched = monitor.callback is not None and not getattr(monitor.callback, "passive", False)
-        free = workers is None and not watched and _IN_WORKER not in os.environ
-        if free and ahead > _WORTHWHILE_SECONDS and expected - done > 2 and _core_count() > 1:
+        if workers is None and expected - done > 2 and workers_after(ahead, None, monitor) == -1:
             break
     with ExitStack() as stack:
         if hasattr(workers, "submit"):
@@ -67,6 +64,16 @@ def run_tasks(
             count = _core_count() if workers in (None, -1) else workers
             pool = _Processes(count, stack.enter_context(tempfile.TemporaryDirectory()))
         yield from _in_order(queue, pool, monitor)
+
+
+def workers_after(seconds: float, workers: Any, monitor: Monitor) -> Any:
+    """The user's choice; or by default, all cores for work of this length if they pay."""
+    if workers is not None:
+        return workers
+    # A callback expects every iterate, unless it only displays progress.
+    watched = monitor.callback is not None and not getattr(monitor.callback, "passive", False)
+    is_free = not watched and _IN_WORKER not in os.environ
+    return -1 if is_free and seconds > _WORTHWHILE_SECONDS and _core_count() > 1 else 1
 
 
 def _core_count() -> int:

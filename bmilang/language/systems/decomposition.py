@@ -56,7 +56,11 @@ def decompose(system: StateSpace) -> tuple[OpenLoop, Expression]:
     large = max(whole._dims) > _LARGEST_DENSE_FORM
     reader = _Reader(scipy.sparse.csr_array if large else dense)
     form = reader.read(whole)
-    if reader.gave_up and n <= _LARGEST_SAMPLED and not large:
+    if (
+        any(id(term.leaf) in reader.tangled for term in form.terms)
+        and n <= _LARGEST_SAMPLED
+        and not large
+    ):
         form = _sampled_form(whole, form)
     M, terms = form.constant, form.terms
     L = np.hstack([np.zeros((n + outputs, 0)), *(dense(term.L) for term in terms)])
@@ -107,7 +111,7 @@ class _Reader:
     def __init__(self, convert: Callable[[Matrix], Matrix]) -> None:
         self.convert = convert
         self.forms: dict[int, _Form] = {}
-        self.gave_up = False
+        self.tangled: set[int] = set()
 
     def read(self, root: Expression) -> _Form:
         for node in topological_order([root]):
@@ -138,7 +142,7 @@ class _Reader:
         height = sum(term.L.shape[1] for term in form.terms)
         width = sum(term.R.shape[0] for term in form.terms)
         scattered = len(form.terms) > 1 and height * width > node.size
-        self.gave_up |= scattered
+        self.tangled |= {id(node)} if scattered else set()
         return self._leaf(node) if scattered else form
 
     def _linear_form(self, node: Expression, args: list[_Form]) -> _Form | None:

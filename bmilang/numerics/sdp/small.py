@@ -35,25 +35,13 @@ class Solution(NamedTuple):
 
 def solve_small(c: Vector, offset: float, parts: Sequence[Part]) -> Solution | None:
     """Minimise c'x + offset. None unless there is a point, and a multiplier in the dual cone."""
-    import clarabel
-
-    kinds = {"zero": clarabel.ZeroConeT, "entries": clarabel.NonnegativeConeT}
-    cones = [
-        clarabel.PSDTriangleConeT(len(p.b)) if p.kind == "matrix" else kinds[p.kind](p.b.size)
-        for p in parts
-    ]
     A = np.concatenate([_packed(p, p.A) for p in parts], axis=1)
     b = np.concatenate(constants := [_packed(p, p.b) for p in parts])
     tightened = np.concatenate([_packed(p, p.b + _room(p, b)) for p in parts])
     if not (np.isfinite(A).all() and np.isfinite(b).all() and np.isfinite(c).all()):
         return None
-    settings = clarabel.DefaultSettings()
-    settings.verbose = settings.chordal_decomposition_enable = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _SOLVER_TOLERANCE
-    found = clarabel.DefaultSolver(
-        _no_square(len(c)), c, _columns(A), -tightened, cones, settings
-    ).solve()
-    x, z = np.array(found.x), np.array(found.z)
+    sizes = [(p.kind, len(p.b) if p.kind == "matrix" else p.b.size) for p in parts]
+    x, z, _ = solve_cones(c, A, tightened, sizes, _SOLVER_TOLERANCE)
     pieces = np.split(z, np.cumsum([constant.size for constant in constants])[:-1])
     multipliers = list(map(_unpacked, parts, pieces))
     if not (
@@ -61,11 +49,27 @@ def solve_small(c: Vector, offset: float, parts: Sequence[Part]) -> Solution | N
     ):
         return None
     # The size at which each entry of x starts to matter.
-    sizes = np.maximum(abs(x), abs(b).max() / np.maximum(abs(A).max(axis=1), 1e-300))
-    unit = max(abs(c @ x + offset), _ZERO_COST * float(abs(c) @ np.minimum(sizes, 1.0)), 1e-300)
+    reach = np.maximum(abs(x), abs(b).max() / np.maximum(abs(A).max(axis=1), 1e-300))
+    unit = max(abs(c @ x + offset), _ZERO_COST * float(abs(c) @ np.minimum(reach, 1.0)), 1e-300)
     residual, gap = c + A @ z, max(abs(c @ x - b @ z), abs(z @ (x @ A + b)))
-    dual = (abs(residual) / (abs(c) + abs(A) @ abs(z) + unit / sizes)).max()
+    dual = (abs(residual) / (abs(c) + abs(A) @ abs(z) + unit / reach)).max()
     return Solution(x, multipliers, offset + b @ z - abs(residual @ x), max(dual, gap / unit))
+
+
+def solve_cones(
+    c: Vector, A: Array, b: Vector, sizes: Sequence[tuple[str, int]], tol: float
+) -> tuple[Vector, Vector, bool]:
+    """Clarabel's x and z for x A + b in the cones, and whether it takes that to be infeasible."""
+    import clarabel
+
+    kinds = {"zero": clarabel.ZeroConeT, "entries": clarabel.NonnegativeConeT}
+    cones = [kinds.get(kind, clarabel.PSDTriangleConeT)(size) for kind, size in sizes]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = settings.chordal_decomposition_enable = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+    settings.max_threads = 1
+    found = clarabel.DefaultSolver(_no_square(len(c)), c, _columns(A), -b, cones, settings).solve()
+    return np.array(found.x), np.array(found.z), "PrimalInfeasible" in str(found.status)
 
 
 def _room(part: Part, constants: Vector) -> Array | float:
@@ -79,19 +83,24 @@ def _triangle(side: int) -> tuple[Array, Array, Vector]:
     return rows, columns, np.where(rows == columns, 1.0, 2**0.5)
 
 
-def _packed(part: Part, M: Array) -> Array:
-    if part.kind != "matrix":
-        return M.reshape(*M.shape[:-2], -1)
+def packed(M: Array) -> Array:
+    """The lower triangle of a symmetric matrix, or of each in a stack, with inner products kept."""
     rows, columns, weights = _triangle(M.shape[-1])
     return M[..., rows, columns] * weights
 
 
-def _unpacked(part: Part, z: Vector) -> Array:
-    if part.kind != "matrix":
-        return z.reshape(part.b.shape)
-    (rows, columns, weights), Z = _triangle(len(part.b)), np.zeros(part.b.shape)
-    Z[rows, columns] = Z[columns, rows] = z / weights
+def unpacked(z: Array, side: int) -> Array:
+    (rows, columns, weights), Z = _triangle(side), np.zeros((*z.shape[:-1], side, side))
+    Z[..., rows, columns] = Z[..., columns, rows] = z / weights
     return Z
+
+
+def _packed(part: Part, M: Array) -> Array:
+    return packed(M) if part.kind == "matrix" else M.reshape(*M.shape[:-2], -1)
+
+
+def _unpacked(part: Part, z: Vector) -> Array:
+    return unpacked(z, len(part.b)) if part.kind == "matrix" else z.reshape(part.b.shape)
 
 
 def _is_dual(part: Part, Z: Array) -> bool:

@@ -72,8 +72,8 @@ class SearchPolicy:
     polish_effort: float = 0.03
     roughness: float = 25.0
     # So many of the designs enter a race, which then needs only this share of the work.
-    most_designs: int = 6
-    designed_effort: float = 0.45
+    most_designs: int = 2
+    designed_effort: float = 0.6
 
     # The bundle method polishes the best point; BFGS leaves much more to do beside a constraint.
     polish_steps: int = 12

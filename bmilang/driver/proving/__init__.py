@@ -1,0 +1,1 @@
+"""Global optima and worst cases, with proofs."""

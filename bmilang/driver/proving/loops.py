@@ -1,0 +1,153 @@
+"""From a model with measures of loops to the terms that bound them on a box."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bmilang.compiler.model import Model
+from bmilang.compiler.operators.fractional import NotRational, fractional
+from bmilang.compiler.operators.monomials import expand
+from bmilang.compiler.operators.operator import Operator
+from bmilang.compiler.space import Space
+from bmilang.language.constraints import Equality, ExpressionConstraint
+from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.graph import Point
+from bmilang.language.measures.base import (
+    LargestEntry,
+    Maximum,
+    Measure,
+    MeasureBound,
+    Sum,
+    Weighted,
+)
+from bmilang.language.measures.h2 import H2Norm
+from bmilang.language.measures.hinf import HinfNorm
+from bmilang.language.measures.lambda_max import LambdaMax
+from bmilang.language.measures.loop import LoopMeasure
+from bmilang.language.measures.poles import PoleRegion, SpectralAbscissa, SpectralRadius
+from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.boxes.characteristic import Characteristic
+from bmilang.numerics.boxes.loop_family import LoopFamily
+from bmilang.solvers.branching.loop_bounds import LoopBounder
+from bmilang.solvers.branching.terms import (
+    Combined,
+    H2Part,
+    HinfPart,
+    Increasing,
+    Norms,
+    Poles,
+    Polynomials,
+    Term,
+)
+
+# Elimination has tightened a fixed bound on a norm by half this share, to leave room for its P.
+_LOOSENING = 2e-5
+_KNOWN_PEAKS = 3
+
+
+def family_of(measure: LoopMeasure, space: Space, origin: Vector, radii: Vector) -> LoopFamily:
+    loop, gain = measure._form
+    loop = (loop.without_channel() if measure._is_on_poles else loop).conditioned()
+    return LoopFamily.of(loop, fractional(gain, space, origin, radii))
+
+
+def unsupported(model: Model) -> Measure | None:
+    """The first measure that has no bound on a box."""
+    return next((leaf for leaf in model.leaves() if not _is_supported(leaf)), None)
+
+
+def _is_supported(leaf: Measure) -> bool:
+    if isinstance(leaf, PoleRegion):
+        # In the z-plane the region is not convex.
+        return not leaf.system.dt
+    if isinstance(leaf, H2Norm):
+        return leaf._form[1].degree <= 1
+    return isinstance(leaf, HinfNorm | SpectralAbscissa | SpectralRadius | LargestEntry | LambdaMax)
+
+
+class LoopTerms:
+    """`best` is the best point known, if there is one; its peaks are looked at in every box."""
+
+    def __init__(self, space: Space, low: Vector, high: Vector, best: Point | None) -> None:
+        self.space, self.best = space, best
+        # Steps are taken from zero where possible: a plant is most accurate as it was given.
+        self.origin, self.radii = np.clip(0.0, low, high), np.zeros(len(low))
+        self._middle, self._half = (low + high) / 2, (high - low) / 2
+
+    def bounder(self, model: Model, scales: Vector) -> LoopBounder:
+        if any(m._form[1].degree > 1 for m in model.loops):
+            self.origin, self.radii = self._middle, self._half
+        limits: list[tuple[Term, float]] = []
+        for c in model.constraints:
+            if isinstance(c, MeasureBound) and not c.bound.degree:
+                level = LargestEntry(c.bound)._evaluate({})
+                room = _LOOSENING * abs(level) * c.measure._is_nonnegative
+                limits.append((self.term(c.measure), level + room - (c._margin or 0.0)))
+            elif isinstance(c, MeasureBound):
+                limits.append((self.term(c.measure - c.bound), 0.0))
+            elif isinstance(c, ExpressionConstraint) and c.expression.size:
+                is_equality = isinstance(c, Equality)
+                signs = (1.0, -1.0)[: 1 + is_equality] if c.expression.degree > is_equality else ()
+                limits += [(self._polynomial(s * c.expression, c._is_matrix), 0.0) for s in signs]
+        cost = None if model.cost is None else self.term(model.cost)
+        states = max(m.system.nstates for m in model.loops)
+        # One gain needs few boxes anyway.
+        stable = map(self._family, model.norms if len(scales) > 1 else ())
+        polynomials = tuple(filter(None, (Characteristic.of(f, len(scales)) for f in stable)))
+        return LoopBounder(cost, tuple(limits), self.origin, scales, states, polynomials)
+
+    def term(self, measure: Measure) -> Term:
+        constants = [p for p in measure._parts if not p.variables()]
+        if isinstance(measure, Sum) and 0 < len(constants) < len(measure._parts):
+            rest = Sum([part for part in measure._parts if part.variables()])
+            return Increasing(self.term(rest), shift=sum(c._evaluate({}) for c in constants))
+        parts = list(map(self.term, measure._parts))
+        match measure:
+            case HinfNorm():
+                peaks = np.zeros(0) if self.best is None else measure._exact(self.best).where
+                return Norms(
+                    (HinfPart(self._family(measure), 1.0, measure.band, peaks[:_KNOWN_PEAKS]),)
+                )
+            case H2Norm():
+                return Norms((H2Part(self._family(measure), 1.0),))
+            case PoleRegion():
+                return Poles((self._family(measure),), measure._scores)
+            case SpectralAbscissa() | SpectralRadius():
+                return Poles((self._family(measure),))
+            case LargestEntry() | LambdaMax():
+                return self._polynomial(measure.expression, isinstance(measure, LambdaMax))
+            case Weighted() if isinstance(parts[0], Norms) and measure.exponent == 1:
+                return Norms(
+                    tuple(replace(n, weight=n.weight * measure.weight) for n in parts[0].parts)
+                )
+            case Weighted():
+                return Increasing(parts[0], measure.weight, measure.exponent)
+        parts = _pooled(parts) if isinstance(measure, Maximum) else parts
+        return parts[0] if len(parts) == 1 else Combined(tuple(parts), isinstance(measure, Sum))
+
+    def _family(self, measure: LoopMeasure) -> LoopFamily:
+        return family_of(measure, self.space, self.origin, self.radii)
+
+    def _polynomial(self, expression: Expression, is_matrix: bool) -> Term:
+        if expression.degree == np.inf:
+            raise NotRational(f"{expression!s:.60} is not a polynomial; multiply it out.")
+        return Polynomials(Operator.of(expression, self.space), is_matrix, self._powers(expression))
+
+    def _powers(self, expression: Expression) -> Array:
+        if self.space.basis is not None:
+            return np.full(self.space.size, int(expression.degree))
+        monomials = expand(expression, self.space).monomials
+        return (monomials[:, :, None] == np.arange(self.space.size)).sum(axis=1).max(axis=0)
+
+
+def _pooled(parts: list[Term]) -> list[Term]:
+    norms = tuple(norm for part in parts if isinstance(part, Norms) for norm in part.parts)
+    plain = [part for part in parts if isinstance(part, Poles) and not part.score]
+    families = [family for part in plain for family in part.families]
+    groups = (tuple(f for f in families if f.loop.discrete == kind) for kind in (False, True))
+    others = [
+        part for part in parts if not isinstance(part, Norms) and not any(part is p for p in plain)
+    ]
+    return [*[Norms(norms)] * bool(norms), *(Poles(group) for group in groups if group), *others]

@@ -1,0 +1,1 @@
+"""Statements that hold for every point of a box."""

@@ -1,0 +1,125 @@
+"""A lower bound for a small conic program, from a dual point that is checked here.
+
+Jansson, Chaykin and Keil, Rigorous error bounds for the optimal value in semidefinite programming.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from bmilang.numerics.arrays import EPS, Array, Vector
+from bmilang.numerics.sdp.small import packed, solve_cones, unpacked
+
+_ROUNDING = 200 * EPS
+# An unknown without bounds needs a residual that is rounding, or one too small to matter as far
+# out as this, in units where it has size one.
+_FARTHEST = 1e12
+_CORRECTIONS = 3
+_TOLERANCE = 1e-8
+
+
+class Cone(NamedTuple):
+    """`rows` of the program are zero, at most zero, or a packed negative semidefinite matrix."""
+
+    kind: Literal["zero", "entries", "matrix"]
+    rows: int
+
+    @property
+    def side(self) -> int:
+        return int((2 * self.rows) ** 0.5)
+
+
+class Conic(NamedTuple):
+    """Minimise c'y with A y in the cones, where y[0] = 1. `terms` bounds what was summed into A.
+
+    The entries of y that `is_boxed` marks lie in [-1, 1].
+    """
+
+    c: Vector
+    A: Array
+    terms: Array
+    cones: Sequence[Cone]
+    is_boxed: Array
+
+
+class Outcome(NamedTuple):
+    """The bound is inf for a program that is proved infeasible, and -inf if nothing is proved."""
+
+    bound: float
+    y: Vector
+    z: Vector
+
+
+def lower_bound(program: Conic) -> Outcome:
+    c, A = program.c, program.A
+    unit = float(abs(c[1:]).max(initial=0.0)) or 1.0
+    if not np.isfinite(A).all():
+        return Outcome(-np.inf, np.eye(len(c))[0], np.zeros(len(A)))
+    sizes = [
+        (cone.kind, cone.side if cone.kind == "matrix" else cone.rows) for cone in program.cones
+    ]
+    y, z, is_infeasible = solve_cones(c[1:] / unit, A[:, 1:].T, A[:, 0], sizes, _TOLERANCE)
+    y, z = np.append(1.0, np.nan_to_num(y)), np.nan_to_num(z, posinf=0.0, neginf=0.0)
+    if is_infeasible and _checked(program._replace(c=0 * c), z / (abs(z).max() or 1.0))[0] > 0:
+        return Outcome(np.inf, y, z)
+    bound, z = _checked(program._replace(c=c / unit), z)
+    return Outcome(unit * bound, y, unit * z)
+
+
+def _checked(program: Conic, z: Vector) -> tuple[float, Vector]:
+    """c'y ≥ (c + A'z)'y at every feasible y, for any z in the dual cone."""
+    c, A, terms, cones, is_boxed = program
+    best, free = (-np.inf, z), np.flatnonzero(~is_boxed)
+    for _ in range(_CORRECTIONS + 1):
+        z = np.concatenate([_inside(cone, z[rows]) for cone, rows in _slices(cones)])
+        residual, rounding = c + z @ A, _ROUNDING * (abs(c) + abs(z) @ terms)
+        boxed = (abs(residual) * (np.arange(len(c)) > 0) + rounding)[is_boxed].sum()
+        unexplained = np.maximum(abs(residual[free]) - rounding[free], 0.0).sum()
+        bound = float(residual[0] - boxed - _FARTHEST * unexplained)
+        best = (bound, z) if bound > best[0] else best
+        if not unexplained > 0:
+            break
+        z = _corrected(cones, A[:, free], z, residual[free])
+    return best
+
+
+def _slices(cones: Sequence[Cone]) -> Iterator[tuple[Cone, slice]]:
+    end = 0
+    for cone in cones:
+        yield cone, slice(end, end := end + cone.rows)
+
+
+def _inside(cone: Cone, z: Vector) -> Vector:
+    if cone.kind != "matrix":
+        return z if cone.kind == "zero" else np.maximum(z, 0.0)
+    Z = unpacked(z, cone.side)
+    values = np.linalg.eigvalsh(Z)
+    return packed(Z + max(cone.side * EPS * values[-1] - values[0], 0.0) * np.eye(cone.side))
+
+
+def _corrected(cones: Sequence[Cone], A: Array, z: Vector, residual: Vector) -> Vector:
+    """Remove the residual by the least change relative to z itself, which keeps z in its cone."""
+    roots = [_root(cone, z[rows]) for cone, rows in _slices(cones)]
+
+    def scaled(M: Array) -> Array:
+        parts = (
+            packed(root @ unpacked(M[..., rows], len(root)) @ root)
+            if cone.kind == "matrix"
+            else root * M[..., rows]
+            for root, (cone, rows) in zip(roots, _slices(cones), strict=True)
+        )
+        return np.concatenate(list(parts), axis=-1)
+
+    slopes = scaled(A.T)
+    sizes = np.linalg.norm(slopes, axis=1) + 1e-300
+    return z - scaled(np.linalg.lstsq(slopes / sizes[:, None], residual / sizes)[0])
+
+
+def _root(cone: Cone, z: Vector) -> Array:
+    if cone.kind != "matrix":
+        return np.ones(len(z)) if cone.kind == "zero" else z
+    values, vectors = np.linalg.eigh(unpacked(z, cone.side))
+    return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T

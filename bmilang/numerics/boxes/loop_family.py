@@ -1,0 +1,129 @@
+"""A loop whose matrices are rational in a few numbers δ, looked at over boxes of them.
+
+At a fixed complex s, the determinant d(δ) = det(I - G₂₂(s) Δ) is a polynomial, and so is T(s) d.
+Up to a constant, d is the characteristic polynomial at s.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bmilang.numerics.arrays import EPS, Array
+from bmilang.numerics.boxes.bernstein import Grid
+from bmilang.numerics.boxes.fractional import Fractional, closed_gain
+from bmilang.numerics.systems.modal_loops import ModalLoops
+from bmilang.numerics.systems.open_loop import OpenLoop
+
+# Rounding in a determinant is taken to be this many units, times the growth in its elimination.
+_ROUNDINGS = 100 * EPS
+# As a share of the least decay that a search asks for.
+_MARGINAL = 1e-3
+
+
+@dataclass(frozen=True)
+class LoopFamily:
+    """`loop` closed by Δ (I - D22 Δ)⁻¹, where Δ has δ[owners[k]] in place k."""
+
+    loop: OpenLoop
+    D22: Array
+    owners: Array
+
+    @classmethod
+    def of(cls, loop: OpenLoop, gain: Fractional) -> LoopFamily:
+        n, (nz, nw) = loop.states, loop.D11.shape
+        whole = gain.between(np.vstack([loop.B2, loop.D12]), np.hstack([loop.C2, loop.D21]))
+        A, R, L, _, owners = whole.reduced()
+        M = loop.close_all(gain.D)[: n + nz, : n + nw]
+        blocks = M[:n, :n], M[:n, n:], L[:n], M[n:, :n], R[:, :n], M[n:, n:], L[n:], R[:, n:]
+        return cls(OpenLoop(*blocks, loop.discrete), A, owners)
+
+    @cached_property
+    def margin(self) -> float:
+        """A loop that decays more slowly counts as unstable: whole faces of a box are marginal."""
+        return _MARGINAL * self.loop.least_decay
+
+    def repeats(self, count: int) -> Array:
+        return np.bincount(self.owners, minlength=count)
+
+
+class Centres:
+    """The loops at the centres of some boxes, with their ports for a step from there."""
+
+    def __init__(self, family: LoopFamily, centres: Array, radii: Array) -> None:
+        self.family, self.radii, self.loop = family, radii, family.loop
+        self.gains = closed_gain(family.D22, centres[:, family.owners])
+        self.is_sound = np.isfinite(self.gains).all(axis=(1, 2))
+        self.gains[~self.is_sound] = 0.0
+        self.M = M = self.loop.close_all(self.gains)
+        if family.D22.any():
+            m = len(family.D22)
+            into = np.eye(m) + self.gains @ family.D22
+            M[:, :, -m:] = M[:, :, -m:] @ into
+            M[:, -m:] = (np.eye(m) + family.D22 @ self.gains) @ M[:, -m:]
+            M[:, -m:, -m:] += family.D22 @ into
+        M[~self.is_sound] = np.nan
+
+    @cached_property
+    def modal(self) -> ModalLoops:
+        """It only chooses where to look; no proof rests on it."""
+        return ModalLoops.of(self.loop, self.gains, stable_only=False)
+
+    @cached_property
+    def movements(self) -> Array:
+        """How far each pole goes within its box, to first order."""
+        nz, nw = self.loop.D11.shape
+        slopes = abs(self.modal.B[:, :, nw:] * self.modal.C[:, nz:].swapaxes(1, 2))
+        return np.nan_to_num((slopes * self.radii[:, None, self.family.owners]).sum(axis=2))
+
+    def responses(self, points: Array, of_ports: bool = False) -> Array:
+        """From (w, u) to (z, y), or from u to y alone, at some points for each box."""
+        n, (nz, nw) = self.loop.states, self.loop.D11.shape
+        rows, columns = slice(n + of_ports * nz, None), slice(n + of_ports * nw, None)
+        M, shifted = self.M[:, None], self._shifted(points)
+        try:
+            X = np.linalg.solve(shifted, M[..., :n, columns])
+        except np.linalg.LinAlgError:
+            is_singular = np.linalg.slogdet(shifted)[0] == 0
+            shifted[is_singular] = np.eye(n)
+            X = np.linalg.solve(shifted, M[..., :n, columns])
+            X[is_singular] = np.nan
+        X[np.isinf(points)] = 0.0
+        return M[..., rows, :n] @ X + M[..., rows, columns]
+
+    def characteristic(self, points: Array) -> tuple[Array, Array]:
+        """The sign and the logarithm of det(sI - A)."""
+        return np.linalg.slogdet(self._shifted(points))
+
+    def _shifted(self, points: Array) -> Array:
+        n = self.loop.states
+        finite = np.where(np.isinf(points), 1j, points)
+        return finite[..., None, None] * np.eye(n) - self.M[:, None, :n, :n]
+
+    def on_grid(self, grid: Grid, G: Array) -> tuple[Array, Array, Array]:
+        """Close the first ports of G, as (box, point, row, column), at each node.
+
+        Returns what is left, the determinant, and its relative error.
+        """
+        boxes, points = G.shape[:2]
+        G = np.ascontiguousarray(G.reshape(boxes * points, *G.shape[2:]).transpose(1, 2, 0))
+        radii, owners = np.repeat(self.radii, points, axis=0).T, self.family.owners
+        loops = abs(G[: len(owners), : len(owners)]) * radii[owners]
+        growth = 1 + np.sqrt(loops * loops.swapaxes(0, 1)).max(axis=(0, 1), initial=0.0)
+        G, d = G[:, :, None], np.ones((1, boxes * points), complex)
+        for index, repeats in enumerate(self.family.repeats(len(radii))):
+            delta = grid.axis(index)[:, None] * radii[index]
+            G, d = G[:, :, :, None], d[:, None]
+            for _ in range(repeats):
+                pivot = 1 - delta * G[0, 0]
+                inverse = 1 / pivot
+                growth = np.maximum(growth, abs(inverse).max(axis=(0, 1)))
+                G, d = G[1:, 1:] + G[1:, :1] * (delta * inverse) * G[:1, 1:], d * pivot
+            nodes = (len(d), len(delta), boxes * points)
+            d = np.broadcast_to(d, nodes).reshape(-1, nodes[2])
+            G = np.broadcast_to(G, (*G.shape[:2], *nodes)).reshape(*G.shape[:2], *d.shape)
+        shape = (grid.size, boxes, points)
+        error = _ROUNDINGS * (1 + len(owners)) * growth.reshape(boxes, points)
+        return G.reshape(*G.shape[:2], *shape), d.reshape(shape), error

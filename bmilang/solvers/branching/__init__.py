@@ -1,0 +1,1 @@
+"""Branch and bound: one search over boxes, for any kind of lower bound."""

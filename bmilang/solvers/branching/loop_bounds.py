@@ -1,0 +1,92 @@
+"""Lower bounds on boxes of a few gains, with no Lyapunov matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.boxes.bernstein import Grid
+from bmilang.numerics.boxes.characteristic import Characteristic
+from bmilang.numerics.boxes.witnesses import Witnesses
+from bmilang.solvers.branching.terms import Batch, Term
+from bmilang.solvers.branching.tree import Bounded, Boxes
+
+# A batch holds about this many nodes of grids, or entries of matrices, in a few dozen copies.
+_BATCH_ENTRIES, _LARGEST_BATCH = 12_000, 400
+# A side's length counts this much beside the doubt along it.
+_BY_LENGTH = 0.15
+# So many tests on the coefficients of a loop are mixed.
+_COEFFICIENTS = 4
+
+
+@dataclass(frozen=True)
+class LoopBounder:
+    """Minimise `cost`, if any, with each term of `limits` at most its level.
+
+    `scales` holds the size at which each entry of x starts to matter.
+    """
+
+    cost: Term | None
+    limits: tuple[tuple[Term, float], ...]
+    origin: Vector
+    scales: Vector
+    states: int
+    # Of the loops that must be stable, where they are small enough.
+    polynomials: tuple[Characteristic, ...] = ()
+
+    @cached_property
+    def grid(self) -> Grid:
+        terms = [term for term in (self.cost, *(term for term, _ in self.limits)) if term]
+        return Grid(tuple(np.max([t.degrees(len(self.origin)) for t in terms], axis=0).tolist()))
+
+    @property
+    def batch(self) -> int:
+        return int(
+            np.clip(_BATCH_ENTRIES // max(self.grid.size, self.states**2 // 4), 2, _LARGEST_BATCH)
+        )
+
+    def __call__(self, boxes: Boxes, cutoff: float) -> Bounded:
+        """Most boxes of a wide search are unstable, so the cheapest test of that comes first."""
+        if not self.polynomials:
+            return self._bounded(boxes, [], cutoff)
+        batch = Batch(boxes, self.grid, self.origin)
+        steps = batch.centres - self.origin
+        own = [
+            p.witnesses(self.grid, steps, batch.radii).best(_COEFFICIENTS) for p in self.polynomials
+        ]
+        is_open = batch.proved(own, batch.no_aims).levels < np.inf
+        if not is_open.any():
+            return Bounded(boxes.taken(is_open))
+        own = [Witnesses(a[:, is_open], b[:, is_open]) for a, b in own]
+        return self._bounded(boxes.taken(is_open), own, cutoff)
+
+    def _bounded(self, boxes: Boxes, exclusions: list[Witnesses], cutoff: float) -> Bounded:
+        batch, count = Batch(boxes, self.grid, self.origin), len(boxes.low)
+        is_feasible = np.ones(count, bool)
+        for term, level in self.limits:
+            witnesses, values = term.beyond(batch, level)
+            is_feasible, exclusions = is_feasible & (values <= level), exclusions + witnesses
+        batch.exclusions = exclusions
+        if self.cost is None:
+            proof, values = batch.proved([], batch.no_aims), np.zeros(count)
+        else:
+            aim = cutoff + 1e-12 * abs(cutoff)
+            proof, values = self.cost.bounded(batch, np.full(count, aim))
+        values = np.where(is_feasible, np.nan_to_num(values, nan=np.inf, posinf=np.inf), np.inf)
+        sides, cuts = cuts_of(boxes, proof.doubts, self.scales)
+        found = boxes._replace(bounds=np.fmax(boxes.bounds, proof.levels), sides=sides, cuts=cuts)
+        return Bounded(found, batch.centres[values.argmin()], float(values.min()))
+
+
+def cuts_of(boxes: Boxes, doubts: Array, scales: Vector) -> tuple[Vector, Vector]:
+    """Across the most doubtful side, halfway on a scale that turns logarithmic for large gains."""
+    low, high = np.arcsinh(boxes.low / scales), np.arcsinh(boxes.high / scales)
+    doubts = np.nan_to_num(doubts, posinf=0.0)
+    shares = doubts / (doubts.max(axis=1, keepdims=True) + 1e-300)
+    # A side that no witness feels is still cut in the end.
+    lengths = (high - low) / ((high - low).max(axis=1, keepdims=True) + 1e-300)
+    sides, rows = (shares + _BY_LENGTH * lengths).argmax(axis=1), np.arange(len(low))
+    return sides, scales[sides] * np.sinh((low + high)[rows, sides] / 2)

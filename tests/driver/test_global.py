@@ -1,0 +1,126 @@
+import runpy
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import bmilang as bl
+from bmilang.solvers.branching import tree
+from tests.judges import lemma_blocks, random_plant, true_norm
+
+PLANT = bl.plants.mass_spring(2)
+
+
+def is_proved(result, optimum, gap=0.01):
+    side = np.sign(result.value - result.bound)
+    assert result.status == "optimal" and result.gap <= gap
+    assert side * result.bound <= side * optimum + 1e-9
+    return result.value == pytest.approx(optimum, rel=gap)
+
+
+def test_the_textbook_bmi(root):
+    problem = runpy.run_path(str(root / "models" / "textbook_bmi.py"))["problem"]
+    result = problem.solve("global", gap=1e-4, starts=1)
+    assert is_proved(result, -0.95653209, 1e-4) and result.method == "global"
+
+
+def test_a_concave_program_where_a_local_search_stops_short():
+    x = bl.Variable(6, bounds=([0, 0, 1, 0, 1, 0], [np.inf, np.inf, 5, 6, 5, 10]))
+    cost = -np.array([25, 1, 1, 1, 1, 1]) @ (x - [2, 2, 1, 4, 1, 4]) ** 2
+    limits = [(x[2] - 3) ** 2 + x[3] >= 4, (x[4] - 3) ** 2 + x[5] >= 4, x[0] - 3 * x[1] <= 2]
+    limits += [x[1] - x[0] <= 2, x[0] + x[1] >= 2, x[0] + x[1] <= 6]
+    assert is_proved(bl.Problem(bl.Minimize(cost), limits).solve("global", starts=1), -310)
+
+
+def test_an_equality_a_maximum_and_bounds_from_tightening():
+    x, y = bl.Variable(name="x"), bl.Variable(name="y")
+    problem = bl.Problem(bl.Maximize(x * y + x), [x**2 + y**2 == 1])
+    assert is_proved(problem.solve("global", starts=1), 0.75 * 3**0.5)
+
+
+def test_infeasibility_is_proved():
+    x, y = bl.Variable(bounds=(-2, 2)), bl.Variable(bounds=(-2, 2))
+    result = bl.Problem(None, [x * y >= 1.01, x**2 + y**2 <= 2]).solve("global", starts=1)
+    assert result.status == "infeasible" and "proved" in result.message
+
+
+def test_what_cannot_be_branched_on_is_named():
+    x, y, K = bl.Variable(name="x"), bl.Variable(name="y"), bl.Variable((1, 2), name="K")
+    for cost, limits, cause in (
+        (bl.hinf_norm(PLANT.close(K)), [], "branch on K"),
+        (x**2 * y**2 - x * y, [], "branch on x"),
+        (bl.black_box(abs, x), [], "no bound for"),
+        (x * bl.exp(y), [x >= -1, y <= 1], "needs polynomials"),
+    ):
+        with pytest.raises(bl.ModelError, match=cause):
+            bl.Problem(bl.Minimize(cost), limits).solve("global", starts=1, max_iterations=3)
+
+
+def scanned(function):
+    grid = np.linspace(-3, 3, 121)
+    k = np.argmin([function(gain) for gain in grid])
+    around = max(grid[k] - 0.05, -3), min(grid[k] + 0.05, 3)
+    return min(minimize_scalar(function, bounds=around).fun, function(grid[k]))
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+@pytest.mark.parametrize("objective", ["hinf", "h2", "abscissa"])
+def test_one_gain_beside_a_scan(objective, dt):
+    plant = random_plant(7, nx=4, nu=1, ny=1, dt=dt, direct=0)
+    poles = bl.spectral_radius if dt else bl.spectral_abscissa
+    measure = {"hinf": bl.hinf_norm, "h2": bl.h2_norm, "abscissa": poles}[objective]
+    K = bl.controllers.fixed_order(1, 1, bounds=(-3, 3), dt=dt)
+    result = bl.synthesize(plant, objective=objective, controller=K, method="global", starts=1)
+    assert is_proved(result, scanned(lambda k: min(measure(plant.close([[k]])).value, 1e9)))
+
+
+def test_a_lemma_is_proved_without_its_matrix():
+    K, P, gamma = bl.Variable((1, 2)), bl.Variable((4, 4), symmetric=True, name="P"), bl.Variable()
+    limits = [bl.bmat(lemma_blocks(PLANT.close(K), P, gamma)) << 0, P >> 0, K <= 5, K >= -5]
+    result = bl.Problem(bl.Minimize(gamma), limits).solve("global", starts=1)
+    assert is_proved(result, true_norm(PLANT, result[K])) and result.eliminated == ("P",)
+
+
+def test_a_shared_matrix_is_relaxed():
+    k, P, gamma = bl.Variable((1, 1), bounds=(-3, 3)), bl.Variable((2, 2), symmetric=True), bl.Variable()
+    plants = [random_plant(seed, nx=2, nu=1, ny=1) for seed in (1, 2)]
+    lemmas = [bl.bmat(lemma_blocks(plant.close(k), P, gamma)) << 0 for plant in plants]
+    problem = bl.Problem(bl.Minimize(gamma), [*lemmas, P >> 0])
+    result = problem.solve("global", starts=1)
+    assert is_proved(result, problem.solve().value)
+
+
+@pytest.mark.parametrize("objective", ["hinf", "abscissa", "stabilize"])
+def test_no_gain_stabilises_a_triple_integrator(objective):
+    A, B, C, _ = bl.tf(1, [1, 0, 0, 1])
+    K = bl.controllers.fixed_order(1, 1, bounds=(-10, 10))
+    plant = bl.Plant(A + 0.1 * np.eye(3), B, B, C, C)
+    result = bl.synthesize(plant, objective=objective, controller=K, method="global", starts=1)
+    assert (result.status, result.controller) == ("infeasible", None)
+
+
+def design(**more):
+    K = bl.controllers.fixed_order(1, 2, bounds=(-10, 10))
+    return bl.synthesize(PLANT, controller=K, method="global", starts=1, **more)
+
+
+def test_an_interrupt_keeps_the_bound_and_the_history_shows_it(tmp_path):
+    def interrupt(progress):
+        if progress.bound and progress.bound > 0.85 * progress.best:
+            raise KeyboardInterrupt
+
+    result = design(gap=1e-9, callback=interrupt)
+    assert (result.stopped_by, result.feasible) == ("interrupt", True) and 1e-9 < result.gap < 0.15
+    bounds = [record.bound for record in result.history if record.bound is not None]
+    assert bounds == sorted(bounds) and bounds[-1] == result.bound
+    result.save(tmp_path / "result.json")
+    assert bl.load_result(tmp_path / "result.json").history == result.history
+    assert "bound" in [line.get_label() for line in bl.plot.gap(result).lines]
+
+
+def test_workers_and_a_full_memory_change_no_proof(monkeypatch):
+    alone, shared = (design(gap=1e-3, workers=workers) for workers in (1, 2))
+    assert (shared.value, shared.bound) == (alone.value, alone.bound)
+    monkeypatch.setattr(tree, "_MOST_BYTES", 0)
+    monkeypatch.setattr("bmilang.solvers.branching.loop_bounds._LARGEST_BATCH", 2)
+    assert is_proved(design(), alone.value)
