@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from bmilang.design.synthesis.synthesize import synthesize
     from bmilang.driver.problem import Problem, Stationarity
     from bmilang.driver.results.result import Result
+    from bmilang.driver.results.worst_case import WorstCase
+    from bmilang.driver.robust.analysis import worst_case
+    from bmilang.driver.robust.margin import RobustMargin, robust_margin
     from bmilang.driver.running.monitor import Progress, Record
     from bmilang.io.formats.matlab.literal import parse_matrix
     from bmilang.io.problems.problem_files import load_problem, save_problem
@@ -79,6 +82,7 @@ if TYPE_CHECKING:
     from bmilang.language.measures.h2 import h2_norm
     from bmilang.language.measures.hinf import hinf_norm
     from bmilang.language.measures.lambda_max import lambda_max
+    from bmilang.language.measures.mu import mu
     from bmilang.language.measures.poles import pole_region, spectral_abscissa, spectral_radius
     from bmilang.language.measures.pseudospectral import (
         pseudospectral_abscissa,
@@ -91,6 +95,8 @@ if TYPE_CHECKING:
     from bmilang.language.systems.statespace import StateSpace
     from bmilang.language.systems.tools import balanced_truncation, c2d, makeweight, minreal, pade
     from bmilang.language.systems.transfer import tf, zpk
+    from bmilang.language.systems.unmodelled import unmodelled
+    from bmilang.language.uncertainty import Uncertain
     from bmilang.report import plot
     from bmilang.report.page import write_report
 
@@ -99,19 +105,20 @@ __version__ = "0.1.0"
 __all__ = [
     "BmilangError", "Comparison", "Constraint", "ControllerCheck", "Expression", "InputError",
     "Margins", "Maximize", "Measure", "Minimize", "MissingExtraError", "ModelError", "ModelWarning",
-    "Parameter", "Plant", "Problem", "Progress", "Record", "Result", "Row", "StateSpace",
-    "Stationarity", "TooLargeError", "Variable", "append", "balanced_truncation", "black_box",
-    "block_diag", "bmat", "c2d", "check", "compare", "conj", "controllers", "det", "diag", "entr",
-    "exp", "eye", "feedback", "from_sympy", "geo_mean", "h2_norm", "he", "hermite_matrix",
-    "hinf_norm", "hstack", "imag", "inv", "kron", "lambda_max", "lambda_min", "lambda_sum_largest",
-    "lft", "load_controller", "load_plant", "load_problem", "load_result", "log", "log_det",
-    "log_sum_exp", "logistic", "makeweight", "margins", "matrix_frac", "maximum", "minimum",
-    "minreal", "mixed_sensitivity", "multiply", "norm", "ones", "pade", "parallel", "parse_matrix",
-    "plants", "plot", "pole_region", "pseudospectral_abscissa", "pseudospectral_radius",
-    "quad_form", "real", "reshape", "save_controller", "save_problem", "series", "sigma_max",
-    "spectral_abscissa", "spectral_radius", "sqrt", "stability_radius", "strict", "sum",
-    "sum_squares", "sym", "synthesize", "tf", "to_sympy", "trace", "vec", "vstack", "write_report",
-    "zeros", "zpk",
+    "Parameter", "Plant", "Problem", "Progress", "Record", "Result", "RobustMargin", "Row",
+    "StateSpace", "Stationarity", "TooLargeError", "Uncertain", "Variable", "WorstCase", "append",
+    "balanced_truncation", "black_box", "block_diag", "bmat", "c2d", "check", "compare", "conj",
+    "controllers", "det", "diag", "entr", "exp", "eye", "feedback", "from_sympy", "geo_mean",
+    "h2_norm", "he", "hermite_matrix", "hinf_norm", "hstack", "imag", "inv", "kron", "lambda_max",
+    "lambda_min", "lambda_sum_largest", "lft", "load_controller", "load_plant", "load_problem",
+    "load_result", "log", "log_det", "log_sum_exp", "logistic", "makeweight", "margins",
+    "matrix_frac", "maximum", "minimum", "minreal", "mixed_sensitivity", "mu", "multiply", "norm",
+    "ones", "pade", "parallel", "parse_matrix", "plants", "plot", "pole_region",
+    "pseudospectral_abscissa", "pseudospectral_radius", "quad_form", "real", "reshape",
+    "robust_margin", "save_controller", "save_problem", "series", "sigma_max", "spectral_abscissa",
+    "spectral_radius", "sqrt", "stability_radius", "strict", "sum", "sum_squares", "sym",
+    "synthesize", "tf", "to_sympy", "trace", "unmodelled", "vec", "vstack", "worst_case",
+    "write_report", "zeros", "zpk",
 ]  # fmt: skip
 # Public too; but a star import must not take Python's own from a program.
 _LIKE_BUILTINS = ["abs", "max", "min"]
@@ -124,16 +131,18 @@ _LAZY_MODULES = {
     "plot": "report.plot",
 }
 _NAMES_BY_MODULE = {
-    "design.analysis.margins": "Margins margins",
-    "language.systems.tools": "balanced_truncation c2d makeweight minreal pade",
     "design.analysis.check": "ControllerCheck check",
     "design.analysis.compare": "compare",
     "design.analysis.comparison": "Comparison Row",
     "design.analysis.hermite": "hermite_matrix",
+    "design.analysis.margins": "Margins margins",
     "design.synthesis.mixed_sensitivity": "mixed_sensitivity",
     "design.synthesis.synthesize": "synthesize",
     "driver.problem": "Problem Stationarity",
     "driver.results.result": "Result",
+    "driver.results.worst_case": "WorstCase",
+    "driver.robust.analysis": "worst_case",
+    "driver.robust.margin": "RobustMargin robust_margin",
     "driver.running.monitor": "Progress Record",
     "io.formats.matlab.literal": "parse_matrix",
     "io.problems.problem_files": "load_problem save_problem",
@@ -141,17 +150,17 @@ _NAMES_BY_MODULE = {
     "io.systems.controller_files": "load_controller save_controller",
     "io.systems.plant_files": "load_plant",
     "language.atoms.blocks": "block_diag bmat hstack vstack",
-    "language.atoms.matrix": "diag eye he kron multiply ones reshape sum sym trace vec zeros",
     "language.atoms.complex_parts": "conj imag real",
     "language.atoms.entrywise": (
         "abs entr exp geo_mean log log_sum_exp logistic max min minimum sqrt"
     ),
+    "language.atoms.matrix": "diag eye he kron multiply ones reshape sum sym trace vec zeros",
     "language.atoms.norms": "matrix_frac norm quad_form sum_squares",
     "language.atoms.spectral": "det inv lambda_min lambda_sum_largest log_det sigma_max",
-    "language.expressions.parameter": "Parameter",
     "language.constraints": "Constraint strict",
     "language.expressions.expression": "Expression",
     "language.expressions.from_sympy": "from_sympy",
+    "language.expressions.parameter": "Parameter",
     "language.expressions.to_sympy": "to_sympy",
     "language.expressions.variable": "Variable",
     "language.measures.base": "Measure maximum",
@@ -159,6 +168,7 @@ _NAMES_BY_MODULE = {
     "language.measures.h2": "h2_norm",
     "language.measures.hinf": "hinf_norm",
     "language.measures.lambda_max": "lambda_max",
+    "language.measures.mu": "mu",
     "language.measures.poles": "pole_region spectral_abscissa spectral_radius",
     "language.measures.pseudospectral": "pseudospectral_abscissa pseudospectral_radius",
     "language.measures.stability_radius": "stability_radius",
@@ -166,7 +176,10 @@ _NAMES_BY_MODULE = {
     "language.systems.interconnect": "append feedback lft parallel series",
     "language.systems.plant": "Plant",
     "language.systems.statespace": "StateSpace",
+    "language.systems.tools": "balanced_truncation c2d makeweight minreal pade",
     "language.systems.transfer": "tf zpk",
+    "language.systems.unmodelled": "unmodelled",
+    "language.uncertainty": "Uncertain",
     "report.page": "write_report",
 }
 _LAZY_NAMES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}

@@ -102,6 +102,11 @@ class Model:
         return [loop for loop in self.loops if loop._needs_stability and loop.system.nstates]
 
     @property
+    def uncertain(self) -> list[Variable]:
+        """Its uncertain parameters and unmodelled blocks. Only `driver/robust` takes those."""
+        return [variable for variable in self.variables if variable._is_uncertain]
+
+    @property
     def has_black_box(self) -> bool:
         return any(leaf._is_black_box for leaf in self.leaves())
 

@@ -12,7 +12,7 @@ from bmilang.language.expressions.graph import Point, as_constants, topological_
 
 
 def parameter_values(model: Model) -> Point:
-    parameters = [v for v in model.variables if v._is_parameter]
+    parameters = [v for v in model.variables if v._is_parameter and not v._is_uncertain]
     for parameter in (p for p in parameters if p.value is None):
         raise ModelError(f"The parameter {parameter._owner.name} has no value; set its .value.")
     return {parameter: parameter._matrix(parameter.value) for parameter in parameters}

@@ -20,6 +20,7 @@ from bmilang.driver.running.monitor import Progress
 from bmilang.driver.solve import first_start, one_blas_thread, solve
 from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint
+from bmilang.language.expressions.graph import as_constants
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.objectives import Objective
 from bmilang.solvers.iterate import Settings
@@ -67,7 +68,7 @@ class _Kept:
 
     @cached_property
     def compiled(self) -> ParametricLmi | None:
-        return ParametricLmi.of(self.model)
+        return None if self.model.uncertain else ParametricLmi.of(self.model)
 
 
 class Problem:
@@ -110,6 +111,11 @@ class Problem:
 
     @property
     def _model(self) -> Model:
+        if uncertain := self._written.uncertain:
+            raise ModelError(
+                f"{uncertain[0].name} is uncertain, and only solve and structure take such a "
+                "problem. Put a number or a Parameter in its place."
+            )
         return with_parameters_set(self._written)
 
     @property
@@ -133,7 +139,11 @@ class Problem:
         return self._declared(are_parameters=True)
 
     def _declared(self, are_parameters: bool) -> list[Variable]:
-        own = (v for v in self._written.variables if v._is_parameter == are_parameters)
+        own = (
+            v
+            for v in self._written.variables
+            if v._is_parameter == are_parameters and not v._is_uncertain
+        )
         return list(dict.fromkeys(variable._owner for variable in own))
 
     def canonical(self) -> Canonical:
@@ -143,7 +153,12 @@ class Problem:
     @np.errstate(all="ignore")
     def structure(self) -> Structure:
         """The variables, blocks, degree and products, and what ``auto`` would eliminate."""
-        return describe(self._model, repr(self.objective or "Find a feasible point"))
+        model = with_parameters_set(self._written)
+        nominal = {v: v._matrix(v.value or np.zeros(v._dims)) for v in model.uncertain}
+        return describe(
+            model.substituted(as_constants(nominal)) if nominal else model,
+            repr(self.objective or "Find a feasible point"),
+        )
 
     def solve(
         self,
@@ -239,7 +254,13 @@ class Problem:
             self._kept.compiled,
         )
         shortcut = None if compiled is None else partial(compiled.answer, values)
-        result = solve(model, self._reported, options, shortcut)
+        if model.uncertain:
+            from bmilang.driver.robust.scalings import solve_uncertain
+
+            result = solve_uncertain(model, self._reported, options)
+            values = {**values, **result._parameter_values}
+        else:
+            result = solve(model, self._reported, options, shortcut)
         for constraint, solved in zip(written.constraints, model.constraints, strict=False):
             constraint.dual_value = solved.dual_value
         self._result = replace(result, _parameter_values=values)

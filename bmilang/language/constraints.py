@@ -274,6 +274,15 @@ def equality(first: Any, second: Any) -> Constraint:
     return Equality(left, right)
 
 
+def renewed(constraint: Constraint, spare: float = 0.0) -> Constraint:
+    """A copy with a multiplier of its own, which must hold by `spare` more."""
+    result = copy.copy(constraint)
+    result._key = next(_keys)
+    if spare:
+        result._strict, result._margin = True, (constraint._margin or 0.0) + spare
+    return result
+
+
 def strict(constraint: Constraint, margin: float | None = None) -> Constraint:
     """Make an inequality strict: definite for ``<<`` and ``>>``.
 

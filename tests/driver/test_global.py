@@ -82,7 +82,11 @@ def test_a_lemma_is_proved_without_its_matrix():
 
 
 def test_a_shared_matrix_is_relaxed():
-    k, P, gamma = bl.Variable((1, 1), bounds=(-3, 3)), bl.Variable((2, 2), symmetric=True), bl.Variable()
+    k, P, gamma = (
+        bl.Variable((1, 1), bounds=(-3, 3)),
+        bl.Variable((2, 2), symmetric=True),
+        bl.Variable(),
+    )
     plants = [random_plant(seed, nx=2, nu=1, ny=1) for seed in (1, 2)]
     lemmas = [bl.bmat(lemma_blocks(plant.close(k), P, gamma)) << 0 for plant in plants]
     problem = bl.Problem(bl.Minimize(gamma), [*lemmas, P >> 0])

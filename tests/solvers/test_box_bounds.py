@@ -29,7 +29,9 @@ many = settings(max_examples=int(os.environ.get("BMILANG_BOX_EXAMPLES", 8)))
 def boxes_in(low, high, rng, count):
     """Of every size, down to where the bound is nearly the value."""
     centres = rng.uniform(low, high, (count, len(low)))
-    radii = (high - low) * 10 ** rng.uniform(-3.5, 0, (count, 1)) * rng.uniform(0.2, 1, centres.shape)
+    radii = (
+        (high - low) * 10 ** rng.uniform(-3.5, 0, (count, 1)) * rng.uniform(0.2, 1, centres.shape)
+    )
     lows, highs = np.maximum(centres - radii, low), np.minimum(centres + radii, high)
     zeros = np.zeros(count)
     return Boxes(lows, highs, zeros - np.inf, zeros.astype(int), zeros)
@@ -43,7 +45,9 @@ def samples(low, high, rng, count=3):
 def loop_problem(kind, rng):
     dt, seed = rng.choice([0, 1]) * (kind != "region"), rng.integers(10**6)
     size, direct = rng.integers(1, 4), 0.3 * (kind != "h2" or dt)
-    plant = random_plant(seed, rng.integers(1, 6), *rng.integers(1, 4, 1), 1, rng.integers(1, 4), size, dt, direct)
+    plant = random_plant(
+        seed, rng.integers(1, 6), *rng.integers(1, 4, 1), 1, rng.integers(1, 4), size, dt, direct
+    )
     K = bl.Variable((1, size), bounds=(-1.5, 1.5))
     if kind == "rational":
         plant.D22 = 0.15 * rng.uniform(-1, 1, plant.D22.shape)
@@ -65,7 +69,8 @@ def loop_problem(kind, rng):
 @many
 @given(SEEDS)
 @pytest.mark.parametrize(
-    "kind", ["hinf", "h2", "poles", "band", "region", "sum", "worst", "limited", "rational", "repeated"]
+    "kind",
+    ["hinf", "h2", "poles", "band", "region", "sum", "worst", "limited", "rational", "repeated"],
 )
 @np.errstate(all="ignore")
 def test_no_gain_beats_the_bound_of_its_box(kind, seed):
@@ -93,7 +98,12 @@ def polynomial_problem(rng):
     units = 10 ** rng.uniform(-2, 2, size + 2)
     x = bl.Variable(size + 2, bounds=(-rng.uniform(0, 2) * units, rng.uniform(0.1, 2) * units))
     z = x / units
-    monomials = [1.0, *z, *(z[i] * z[j] for i in range(size) for j in range(i, size + 2)), z[0] ** 3]
+    monomials = [
+        1.0,
+        *z,
+        *(z[i] * z[j] for i in range(size) for j in range(i, size + 2)),
+        z[0] ** 3,
+    ]
 
     def matrix(terms):
         return sum(m * (M + M.T) for m, M in zip(terms, rng.normal(size=(20, 3, 3)), strict=False))
@@ -125,7 +135,9 @@ def test_no_point_beats_the_relaxation_of_its_box(seed):
         if feasible:
             cost, best = min(feasible, key=lambda pair: pair[0])
             found = bounder(boxes.taken([k]), cost + 1e-6).boxes
-            box = tightened(problem, (boxes.low[k], boxes.high[k]), scales, cost + 1e-6, lambda: k > 0)
+            box = tightened(
+                problem, (boxes.low[k], boxes.high[k]), scales, cost + 1e-6, lambda k=k: k > 0
+            )
             assert found.bounds[0] <= cost
             for lower, upper in ((found.low[0], found.high[0]), box):
                 assert ((lower <= best) & (best <= upper)).all()
@@ -145,5 +157,7 @@ def test_a_fractional_form_repeats_each_unknown_little():
     A = bl.bmat([[0, 1], [-k / m, -c / m]]) + bl.kron(np.eye(2), m * c).T * np.tri(2)
     space, origin = Space.of([m, k, c]), np.array([2.0, 1, 3])
     form = fractional(A, space, origin, np.ones(3))
-    assert form.at(np.array([0.5, -2, 1])) == pytest.approx(evaluate(A, space.point(origin + [0.5, -2, 1])))
+    assert form.at(np.array([0.5, -2, 1])) == pytest.approx(
+        evaluate(A, space.point(np.array([2.5, -1, 4])))
+    )
     assert np.bincount(form.owners)[1] == 1 and len(form.owners) <= 8

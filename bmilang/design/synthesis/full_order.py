@@ -10,10 +10,11 @@ import numpy as np
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.design.controllers.structures import fixed_order
-from bmilang.design.synthesis.orders import Tuner, continuing, totalled
+from bmilang.design.synthesis.orders import Tuner
 from bmilang.design.synthesis.results import with_controller
 from bmilang.driver.options import Options
 from bmilang.driver.results.result import Result
+from bmilang.driver.results.series import continuing, totalled
 from bmilang.driver.routes.any_order import MOST_DESIGNED_STATES
 from bmilang.driver.running.monitor import Monitor
 from bmilang.driver.solve import checked_result, one_blas_thread

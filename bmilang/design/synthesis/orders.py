@@ -13,7 +13,8 @@ from bmilang.compiler.rewrites.smallest_gains import FIRST_SHARE
 from bmilang.design.controllers.structures import fixed_order
 from bmilang.design.synthesis.results import moved_to, with_controller
 from bmilang.driver.results.result import Result
-from bmilang.driver.running.monitor import INTERRUPTED, OUT_OF_TIME, Progress, stop_sentence
+from bmilang.driver.results.series import as_asked, continuing, totalled
+from bmilang.driver.running.monitor import INTERRUPTED, OUT_OF_TIME
 from bmilang.language.measures.poles import instability
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace, diagonal
@@ -110,10 +111,7 @@ def search_orders(
         runs.append(tune(fixed_order(nu, ny, best.controller.nstates, dt=dt), own))
         best = runs[-1] if runs[-1].feasible else best
     result = totalled(_at_order(best, order, plants), runs, time.time() - began)
-    asked = {name: whole.get(name) for name in ("time_limit", "starts")}
-    message = result.message.replace(f" {stop_sentence(OUT_OF_TIME)}", "")
-    message += f" {stop_sentence(stop)}" if stop and stop_sentence(stop) not in message else ""
-    return replace(result, options={**result.options, **asked}, stopped_by=stop, message=message)
+    return as_asked(result, whole, stop)
 
 
 def _rank(result: Result) -> tuple[bool, float]:
@@ -126,40 +124,6 @@ def _order_of(warm_start: Any, order: int) -> int:
     if not isinstance(values, Mapping) or "K" in values:
         return 0
     return len(np.atleast_2d(values["AK"])) if "AK" in values else order
-
-
-def continuing(options: dict[str, Any], runs: list[Result], seconds: float) -> dict[str, Any]:
-    """The options, with a callback that sees all orders as one search."""
-    callback = options.get("callback")
-    if callback is None or not runs:
-        return dict(options)
-    iterations, best = sum(run.iterations for run in runs), min(run.value for run in runs)
-
-    def continued(progress: Progress) -> Any:
-        count, clock = progress.iteration + iterations, progress.seconds + seconds
-        lowest = min(best, progress.best)
-        return callback(replace(progress, iteration=count, seconds=clock, best=lowest))
-
-    return {**options, "callback": continued}
-
-
-def totalled(result: Result, runs: list[Result], seconds: float) -> Result:
-    history: list[Any] = []
-    elapsed = 0.0
-    for run in runs:
-        count = len(history)
-        history += [
-            replace(record, iteration=record.iteration + count, seconds=record.seconds + elapsed)
-            for record in run.history
-        ]
-        elapsed += run.seconds
-    return replace(
-        result,
-        seconds=seconds,
-        iterations=sum(run.iterations for run in runs),
-        history=tuple(history),
-        failures=tuple(failure for run in runs for failure in run.failures),
-    )
 
 
 def _at_order(result: Result, order: int, plants: list[Plant]) -> Result:

@@ -1,5 +1,6 @@
 """A controller in one call."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any, overload
 import numpy as np
 
 from bmilang.compiler.rewrites.bound_decay import decay_bound
+from bmilang.design.cases import case_of, uncertainty_of
 from bmilang.design.controllers.parts import whole
 from bmilang.design.controllers.structures import fixed_order
 from bmilang.design.synthesis.full_order import require_affordable, riccati_design
@@ -17,24 +19,31 @@ from bmilang.design.synthesis.targets import against_target, checked_target, min
 from bmilang.driver.options import Options
 from bmilang.driver.problem import Problem
 from bmilang.driver.results.result import Result
+from bmilang.driver.results.series import as_asked, continuing, totalled
+from bmilang.driver.robust.analysis import worst_case
+from bmilang.driver.robust.blocks import has_blocks
+from bmilang.driver.robust.requirements import first_scenarios
 from bmilang.driver.routes.any_order import vanishing_cost
 from bmilang.driver.routes.diagnosis import HiddenMode, advice, refuse_hidden_modes
-from bmilang.driver.running.monitor import BY_CALLBACK, INTERRUPTED, stop_sentence
+from bmilang.driver.running.monitor import BY_CALLBACK, INTERRUPTED, OUT_OF_TIME, stop_sentence
 from bmilang.errors import InputError, ModelError
 from bmilang.language.constraints import strict
-from bmilang.language.expressions.graph import variables_of
-from bmilang.language.measures.base import maximum
+from bmilang.language.expressions.graph import Substitution, as_constants, variables_of
+from bmilang.language.measures.base import Measure, maximum
 from bmilang.language.measures.h2 import h2_norm
 from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.loop import LARGEST_PROVED
+from bmilang.language.measures.mu import mu
 from bmilang.language.measures.poles import spectral_abscissa, spectral_radius
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace
+from bmilang.language.uncertainty import Uncertain, uncertain_among
 from bmilang.numerics.arrays import largest_entry
 
-OBJECTIVES = ("hinf", "h2", "abscissa", "stabilize")
-_NORMS = {"hinf": hinf_norm, "h2": h2_norm}
+OBJECTIVES = ("hinf", "h2", "abscissa", "stabilize", "mu")
+_NORMS = {"hinf": hinf_norm, "h2": h2_norm, "mu": mu}
+_FIRST_SCENARIOS_SHARE = 0.4
 # Options that the Riccati equations alone cannot honour.
 _STEERING = ("min_decay", "slack", "warm_start")
 
@@ -77,7 +86,8 @@ def synthesize(
     objective : str
         ``"hinf"`` or ``"h2"``, the norm from w to z; ``"abscissa"``, the spectral abscissa (in
         discrete time the spectral radius); or ``"stabilize"``, which stops at the first stabilising
-        controller and reports its abscissa.
+        controller and reports its abscissa; or ``"mu"``, the robust performance of a plant with
+        `unmodelled` blocks. With uncertainty in a plant, each is its worst case.
     controller : StateSpace, optional
         A structure from `bmilang.controllers`, or any system of expressions, in place of `order`.
     target : float, optional
@@ -142,6 +152,8 @@ def _design(
     below: Result | None = None,
 ) -> Result:
     nu, ny, dt = plants[0].nu, plants[0].ny, plants[0].dt
+    if any(map(uncertainty_of, plants)):
+        return _robust_design(plants, objective, target, options, order, controller)
     K = fixed_order(nu, ny, dt=dt) if controller is None else as_system(controller, dt)
     if is_full := order == "full":
         require_affordable(largest := max(plants, key=lambda plant: plant.nx))
@@ -155,7 +167,7 @@ def _design(
         return _refused(K, str(mode), Options.from_keywords(**options))
     tune, result = partial(_tune, plants, objective, target), None
     is_plain = options.get("method", "auto") == "auto" and not any(map(options.get, _STEERING))
-    if is_full and order and objective in _NORMS and len(plants) == 1 and is_plain:
+    if is_full and order and objective in ("hinf", "h2") and len(plants) == 1 and is_plain:
         result = riccati_design(plants[0], objective == "h2", target, tune, options)
     if order and options.get("method") == "global":
         K = fixed_order(nu, ny, order, dt=dt)
@@ -165,6 +177,47 @@ def _design(
             enough = max(enough, min(vanishing_cost(hinf_norm(p.close(K))) for p in plants))
         result = search_orders(plants, order, tune, options, enough, below)
     return against_target(result or tune(K, options), target)
+
+
+def _robust_design(
+    plants: list[Plant],
+    objective: str,
+    target: float | None,
+    options: dict[str, Any],
+    order: Any,
+    controller: Any,
+) -> Result:
+    """The search through the orders is made on the first scenarios, and its answer made robust."""
+    began, limit, runs = time.time(), options.get("time_limit"), []
+    cases = [
+        case_of(plant, scenario)
+        for plant in plants
+        for scenario in first_scenarios(uncertain_among(uncertainty_of(plant)))
+    ]
+    order = max(case.nx for case in cases) if order == "full" else order
+    nu, ny, dt = plants[0].nu, plants[0].ny, plants[0].dt
+    K = fixed_order(nu, ny, order, dt=dt) if controller is None else as_system(controller, dt)
+    own, is_real = (
+        dict(options),
+        all(isinstance(v, Uncertain) for p in plants for v in uncertainty_of(p)),
+    )
+    if order and is_real and options.get("method") != "global":
+        first = options | {"time_limit": limit and _FIRST_SCENARIOS_SHARE * limit, "slack": None}
+        runs.append(found := _design(cases, objective, None, first, order))
+        own = continuing(options, runs, found.seconds) | {"starts": 1, "warm_start": found}
+        own["time_limit"] = limit and max(limit - found.seconds, 1e-3)
+        if not found.feasible:
+            return found
+        if found.stopped_by in (INTERRUPTED, BY_CALLBACK):
+            own |= {"time_limit": 1e-3, "callback": None}
+    runs.append(result := _tune(plants, objective, target, K, own))
+    stop = next(
+        (r.stopped_by for r in runs if r.stopped_by != OUT_OF_TIME and r.stopped_by),
+        result.stopped_by,
+    )
+    return against_target(
+        as_asked(totalled(result, runs, time.time() - began), options, stop), target
+    )
 
 
 def _checked_order(order: Any) -> Any:
@@ -220,6 +273,8 @@ def _place_poles(
         if first_will_do
         else minimised(worst, target, options)
     )
+    if any(v._is_uncertain for v in worst.variables()):
+        return _robustly_stable(result, worst, discrete, first_will_do)
     value = result[worst]
     checks = [constraint._check(result._point) for constraint in stable]
     if all(check.holds for check in checks) and (decay or all(_decays(m, result) for m in poles)):
@@ -243,6 +298,32 @@ def _place_poles(
         violation=max(0.0, *(check.excess for check in checks)),
         message=" ".join([*sentences, *stop]),
     )
+
+
+def _robustly_stable(result: Result, poles: Measure, edge: float, first_will_do: bool) -> Result:
+    worst = result.worst_case
+    if not result.feasible or worst is None or has_blocks(poles):
+        return result
+    if first_will_do:
+        found = worst_case(poles._mapped(Substitution(as_constants(result._point))))
+        return replace(
+            result,
+            value=found.value,
+            worst_case=replace(
+                found, bound=min(found.bound, edge if result.check == "proof" else np.inf)
+            ),
+        )
+    if worst.value >= edge:
+        message = (
+            f"No stabilising controller was found; the best has {worst.value:.6g} at {worst.at}."
+        )
+        return replace(
+            result, status="no_feasible_point", feasible=False, value=np.inf, message=message
+        )
+    if worst.bound >= edge and result.check == "proof":
+        message = f"{result.message} Stability itself is sampled: the bound is not below {edge:g}."
+        return replace(result, check="sampled", message=message)
+    return result
 
 
 def _decays(poles: Any, result: Result) -> bool:

@@ -38,8 +38,10 @@ def minimised(measure: Measure, target: float | None, options: dict[str, Any]) -
     result = Problem(Minimize(maximum(measure, target - _INSIDE * abs(target)))).solve(**options)
     if not result.feasible:
         return result
-    with one_blas_thread():
-        bound = measure_bound(measure, math.inf if result.stopped_by is None else 0.0)
+    bound = -math.inf
+    if result.worst_case is None:
+        with one_blas_thread():
+            bound = measure_bound(measure, math.inf if result.stopped_by is None else 0.0)
     result = replace(result, value=result[measure], bound=bound if bound > -math.inf else None)
     if result.value > target:
         return result

@@ -133,13 +133,18 @@ class LoopTerms:
     def _polynomial(self, expression: Expression, is_matrix: bool) -> Term:
         if expression.degree == np.inf:
             raise NotRational(f"{expression!s:.60} is not a polynomial; multiply it out.")
-        return Polynomials(Operator.of(expression, self.space), is_matrix, self._powers(expression))
+        return Polynomials(
+            Operator.of(expression, self.space), is_matrix, powers_of(expression, self.space)
+        )
 
-    def _powers(self, expression: Expression) -> Array:
-        if self.space.basis is not None:
-            return np.full(self.space.size, int(expression.degree))
-        monomials = expand(expression, self.space).monomials
-        return (monomials[:, :, None] == np.arange(self.space.size)).sum(axis=1).max(axis=0)
+
+def powers_of(expression: Expression, space: Space) -> Array:
+    """The degree of a polynomial in each entry of x, or a bound on it."""
+    if space.basis is not None or not expression.degree:
+        return np.full(space.size, int(expression.degree))
+    monomials, coefficients = expand(expression, space)
+    present = monomials[abs(coefficients).sum(axis=0) > 0]
+    return (present[:, :, None] == np.arange(space.size)).sum(axis=1).max(axis=0, initial=0)
 
 
 def _pooled(parts: list[Term]) -> list[Term]:

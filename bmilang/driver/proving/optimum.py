@@ -71,7 +71,9 @@ def prove_optimum(model: Model, given: Point, options: Options, monitor: Monitor
     if bound == math.inf and not best.feasible:
         verdict, stable = "infeasible", "makes the loop stable and " * bool(chain.model.norms)
         notes.append(f"It is proved that no point within the bounds {stable}meets the constraints.")
-    elif best.feasible and options.gap * abs(best.cost) < best.cost - bound <= search.incumbent.floor:
+    elif (
+        best.feasible and options.gap * abs(best.cost) < best.cost - bound <= search.incumbent.floor
+    ):
         verdict = "optimal"
         notes.append(f"So near zero, the gap counts as closed at {search.incumbent.floor:.2g}.")
     return replace(answer, method="global", verdict=verdict, bound=bound, notes=tuple(notes))  # type: ignore[arg-type]

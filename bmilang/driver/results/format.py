@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.running.monitor import STOPS, Record, stop_sentence
 from bmilang.errors import InputError
 from bmilang.language.systems.statespace import StateSpace, gain
@@ -57,6 +58,9 @@ def encode(entries: Mapping[str, Any]) -> dict[str, Any]:
         column.name: [getattr(record, column.name) for record in entries["history"]]
         for column in fields(Record)
     }
+    document["scenarios"] = list(map(_with_empty_shapes, entries["scenarios"]))
+    if (worst := entries["worst_case"]) is not None:
+        document["worst_case"] = {**vars(worst), "at": _with_empty_shapes(worst.at)}
     document["versions"] = entries["_versions"] or _running_versions()
     return plain(document)
 
@@ -73,6 +77,7 @@ def decode(document: Any) -> dict[str, Any]:
             f"the file has format version {version}, newer than {FORMAT_VERSION}; upgrade bmilang"
         )
     document, arguments = _from_version_1(document) if version == 1 else document, {}
+    document = {"worst_case": None, "scenarios": []} | document
     for name, read in (_READERS | {"versions": _settings}).items():
         try:
             arguments[name] = read(document[name])
@@ -177,6 +182,12 @@ def _history(columns: Any) -> tuple[Record, ...]:
     return tuple(Record(*row, bound=bound) for bound, *row in zip(bounds, *read, strict=True))
 
 
+def _worst_case(entries: Any) -> WorstCase:
+    value, bound, frequency = entries["value"], entries["bound"], entries["frequency"]
+    at = Scenario(_arrays(entries["at"]))
+    return WorstCase(_number(value), at, _number(bound), frequency and _number(frequency))
+
+
 _READERS: dict[str, Any] = {
     "status": _text,
     "feasible": lambda value: _exactly(bool, value),
@@ -199,4 +210,6 @@ _READERS: dict[str, Any] = {
     "values": _arrays,
     "x": lambda value: _array(_exactly(list, value)),
     "history": _history,
+    "worst_case": lambda value: None if value is None else _worst_case(value),
+    "scenarios": lambda values: tuple(Scenario(_arrays(v)) for v in _exactly(list, values)),
 }

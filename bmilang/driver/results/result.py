@@ -10,10 +10,18 @@ from bmilang._atomic import atomic_write
 from bmilang.driver.results.display import aligned, html_facts, matrix_text
 from bmilang.driver.results.evaluation import given_value, look_up, unique_names
 from bmilang.driver.results.format import encode, json_text
+from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.running.monitor import Record, relative_gap
 from bmilang.errors import ModelError
 from bmilang.language.data import time_text
-from bmilang.language.expressions.graph import Point, current_point, variables_of
+from bmilang.language.expressions.graph import (
+    Point,
+    Substitution,
+    as_constants,
+    current_point,
+    variables_of,
+)
+from bmilang.language.measures.base import Measure
 from bmilang.language.systems.improper import System
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Vector
@@ -48,7 +56,8 @@ class Result:
     margin : float or None
         The least distance by which a `strict` constraint holds.
     check : str
-        ``proof``, or ``sampled`` for a large sparse loop that was checked at chosen frequencies.
+        ``proof``, or ``sampled`` for a large sparse loop that was checked at chosen frequencies,
+        and for uncertain parameters whose worst case was only searched for.
     method, iterations, seconds, history, message
         What ran, for how long, and what it has to say.
     bound, gap : float or None
@@ -62,6 +71,10 @@ class Result:
         Starts that were lost to an error or to a dead worker.
     options : dict
         The options of the solve, its seed included.
+    worst_case : WorstCase or None
+        With uncertainty: that of the objective, or else of the tightest constraint.
+    scenarios : tuple of dict
+        The values of the uncertain parameters that the design was made on.
     controller, parameters
         From `synthesize`: the numeric controller, and its parameters by name.
 
@@ -93,6 +106,8 @@ class Result:
     parameters: Mapping[str, Any] = field(default_factory=dict)
     stopped_by: str | None = None
     bound: float | None = None
+    worst_case: WorstCase | None = None
+    scenarios: tuple[Scenario, ...] = ()
     _point: Point = field(default_factory=dict)
     _parameter_values: Point = field(default_factory=dict)
     _versions: Mapping[str, str] = field(default_factory=dict)
@@ -110,7 +125,11 @@ class Result:
     def __getitem__(self, item: Any) -> Any:
         if not isinstance(item, str):
             point = self._point or self._point_by_name(item)
-            return look_up(item, {**self._parameter_values, **point})
+            point = {**self._parameter_values, **point}
+            if isinstance(item, Measure) and any(v._is_uncertain for v in item.variables()):
+                known = {v: value for v, value in point.items() if not v._is_uncertain}
+                return item._mapped(Substitution(as_constants(known))).value
+            return look_up(item, point)
         named = {**self.parameters, **self.values}
         if item not in named:
             raise KeyError(f"There is no variable {item!r}; there are {', '.join(named)}.")
@@ -122,8 +141,8 @@ class Result:
             variables = variables_of(item._expressions())
         else:
             variables = item.variables() if hasattr(item, "variables") else []
-        known = current_point(v for v in variables if v._is_parameter) or {}
-        named = unique_names([v for v in variables if v not in known])
+        known = current_point(v for v in variables if v._is_parameter and v.value is not None) or {}
+        named = unique_names([v for v in variables if v not in known and not v._is_uncertain])
         values = {v: given_value(self.values, name, v) for name, v in named.items()}
         for name, variable in named.items():
             if values[variable] is None:
@@ -169,6 +188,7 @@ class Result:
             "status": self.status,
             "value": f"{self.value:.8g}",
             "bound": self._bound_text(),
+            **dict(self.worst_case._facts() if self.worst_case is not None else ()),
             "violation": f"{self.violation:.3g}" if self.violation else "",
             "margin": "" if self.margin is None else f"{self.margin:.3g}",
             "stationarity": f"{self.stationarity:.3g}" if math.isfinite(self.stationarity) else "",

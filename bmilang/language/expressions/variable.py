@@ -81,7 +81,7 @@ class Variable(Expression):
     Variable((3, 3), name='P', symmetric=True)
     """
 
-    _is_parameter = False
+    _is_parameter = _is_uncertain = False
 
     def __init__(
         self,

@@ -6,6 +6,7 @@ import copy
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
 from typing import Any, NoReturn
 
 import numpy as np
@@ -94,8 +95,14 @@ class Measure:
     @property
     @np.errstate(all="ignore")
     def value(self) -> float | None:
-        """The value at the variables' current values, or None while one has none."""
-        point = graph.current_point(self.variables())
+        """The value at the variables' current values, or None while one has none.
+
+        With uncertain parameters in it, that is the worst case.
+        """
+        point = graph.current_point(v for v in self.variables() if not v._is_uncertain)
+        if point is not None and len(point) < len(self.variables()):
+            # The analysis needs the solvers, which are built on this module.
+            return import_module("bmilang").worst_case(self).value
         return None if point is None else self._evaluate(point)
 
     def __add__(self, other: Any) -> Measure:

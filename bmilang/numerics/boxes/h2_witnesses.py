@@ -40,8 +40,13 @@ def from_points(centres: Centres, grid: Grid, aims: Vector) -> Witnesses:
     return Witnesses(a * np.tile(weights, 2), b)
 
 
-def from_gramian(centres: Centres, grid: Grid) -> tuple[Witnesses, Vector]:
-    """For a loop that is affine in δ. Also gives the norm at each centre."""
+def from_gramian(
+    centres: Centres, grid: Grid, from_above: bool = False
+) -> tuple[Witnesses, Vector]:
+    """For a loop that is affine in δ. Also gives the norm at each centre.
+
+    `from_above` turns each inequality round: where b is 1, the box is stable and `a` bounds it.
+    """
     loop, n, (nz, nw) = centres.loop, centres.loop.states, centres.loop.D11.shape
     is_stable = (loop.decay(centres.modal.poles) > 0).all(axis=1) & centres.is_sound
     a, values = np.full((grid.size, len(is_stable), 1), -1.0), np.full(len(is_stable), np.inf)
@@ -52,8 +57,8 @@ def from_gramian(centres: Centres, grid: Grid) -> tuple[Witnesses, Vector]:
         steps = places[:, None] * centres.radii[is_stable].T[:, :, None]
         slopes = M[:, : n + nz, -m:] * steps[:, :, None] @ M[:, -m:, : n + nw]
         try:
-            bounds, squares = _lower_bounds(
-                M[:, : n + nz, : n + nw], slopes, n, loop.discrete, grid
+            bounds, squares = _bounds(
+                M[:, : n + nz, : n + nw], slopes, n, loop.discrete, grid, -1 if from_above else 1
             )
         except np.linalg.LinAlgError:
             return Witnesses(a, b), values
@@ -69,8 +74,8 @@ def _lyapunov(A: Array, discrete: bool) -> Callable[[Array], Array]:
     return lambda Q: symmetric((adjoint(W) @ (adjoint(V) @ Q @ V / divisors) @ W).real)
 
 
-def _lower_bounds(
-    M: Array, slopes: Array, n: int, discrete: bool, grid: Grid
+def _bounds(
+    M: Array, slopes: Array, n: int, discrete: bool, grid: Grid, side: int
 ) -> tuple[Array, Vector]:
     """Bernstein coefficients of a bound on the square, and its value at the centre."""
 
@@ -102,7 +107,7 @@ def _lower_bounds(
         1 + largest[0] ** 2 if discrete else largest[0],
     )
     residuals, decays = (
-        grid.coefficients(F) for F in (change(A, Y) + transposed(C) @ C, -change(A, Z))
+        grid.coefficients(F) for F in (side * (change(A, Y) + transposed(C) @ C), -change(A, Z))
     )
     shortfall = (
         rounding * (rate * largest[1] + largest[2] ** 2) - np.linalg.eigvalsh(residuals)[..., 0]
@@ -111,9 +116,9 @@ def _lower_bounds(
     lowering = np.where(
         (room > 0).all(axis=0), np.maximum(shortfall / room, 0.0).max(axis=0), np.nan
     )
-    squares = ((Y - lowering[:, None, None] * Z) @ B * B).sum(axis=(2, 3))
+    squares = ((Y - side * lowering[:, None, None] * Z) @ B * B).sum(axis=(2, 3))
     direct = discrete * (D**2).sum(axis=(2, 3))
     error = rounding * (largest[1] + lowering * largest[3]) * largest[4] ** 2
     B0, D0 = both[0, :, :n, n:], both[0, :, n:, n:]
     centre = (X @ B0 * B0).sum(axis=(1, 2)) + discrete * (D0**2).sum(axis=(1, 2))
-    return grid.coefficients(squares + direct) - error, centre
+    return grid.coefficients(squares + direct) - side * error, centre

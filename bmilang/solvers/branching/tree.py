@@ -28,13 +28,7 @@ class Boxes(NamedTuple):
 
     @classmethod
     def first(cls, low: Vector, high: Vector, bound: float = -math.inf) -> Boxes:
-        return cls(
-            low[None],
-            high[None],
-            np.array([bound]),
-            np.zeros(1, int),
-            np.zeros(1),
-        )
+        return cls(low[None], high[None], np.array([bound]), np.zeros(1, int), np.zeros(1))
 
     @classmethod
     def joined(cls, parts: Sequence[Boxes]) -> Boxes:

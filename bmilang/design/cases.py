@@ -1,0 +1,73 @@
+"""Numeric plants from an uncertain one: the nominal case, the worst, and random ones."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bmilang.language.expressions import graph
+from bmilang.language.expressions.variable import Variable
+from bmilang.language.systems.interconnect import append, block_system, lft
+from bmilang.language.systems.plant import Plant
+from bmilang.language.systems.statespace import StateSpace, gain
+from bmilang.language.systems.tools import c2d
+from bmilang.language.systems.transfer import tf
+from bmilang.language.systems.unmodelled import pulled_out
+from bmilang.language.uncertainty import Uncertain
+from bmilang.numerics.arrays import Array
+
+
+def uncertainty_of(plant: Plant) -> list[Variable]:
+    expressions = (M for M in plant._matrices() if hasattr(M, "variables"))
+    return [v for v in graph.variables_of(expressions) if v._is_uncertain]
+
+
+def case_of(plant: Plant, at: Mapping[Any, Any], frequency: float | None = None) -> Plant:
+    """What `at` lacks is nominal. A block becomes a stable system with its value at the frequency."""
+    if not (unknowns := uncertainty_of(plant)):
+        return plant
+    real = {k: np.full((1, 1), at.get(k, k.value)) for k in unknowns if isinstance(k, Uncertain)}
+    pulled = pulled_out(plant.to_system()._mapped(graph.Substitution(graph.as_constants(real))))
+    system = pulled.system
+    if pulled.blocks:
+        values = (at[b] if b in at else np.zeros(b._dims) for b in pulled.blocks)
+        blocks = append(*(_through(np.atleast_2d(x), frequency or 1.0, plant.dt) for x in values))
+        system = lft(blocks, system, pulled.width, pulled.width)
+    numeric = Plant.from_system(system, plant.ny, plant.nu)
+    numeric.name = plant.name
+    return numeric
+
+
+def random_cases(plant: Plant, count: int, frequencies: tuple[float, float]) -> list[Plant]:
+    """Blocks get a random phase at a frequency between the two."""
+    rng, cases = np.random.default_rng(0), []
+    for _ in range(count):
+        at: dict[Any, Any] = {}
+        for v in uncertainty_of(plant):
+            unitary = np.linalg.qr(rng.normal(size=(*v._dims, 2)) @ [1, 1j])[0]
+            at[v] = (
+                rng.uniform(v.low, v.high)
+                if isinstance(v, Uncertain)
+                else unitary * 1j ** rng.uniform(0, 4)
+            )
+        cases.append(case_of(plant, at, float(np.exp(rng.uniform(*np.log(frequencies))))))
+    return cases
+
+
+def _through(value: Array, frequency: float, dt: float) -> StateSpace:
+    """A system of the same gain at all frequencies, which equals the value in its main direction."""
+    if not value.any():
+        return gain(value.real, dt)
+    U, sizes, Vh = np.linalg.svd(value)
+    column = block_system([[_all_pass(entry, frequency)] for entry in sizes[0] * U[:, 0]])
+    system = column * block_system([[_all_pass(entry, frequency) for entry in Vh[0]]])
+    return c2d(system, dt, "tustin", frequency) if dt else system
+
+
+def _all_pass(value: complex, frequency: float) -> StateSpace:
+    sign = 1.0 if value.imag < 0 else -1.0
+    lag = -np.angle(sign * value)
+    if not 1e-6 < lag < np.pi - 1e-6:
+        return gain([[value.real]])
+    corner = frequency / np.tan(lag / 2)
+    return sign * abs(value) * tf([-1.0, corner], [1.0, corner])

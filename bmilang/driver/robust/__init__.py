@@ -1,0 +1,1 @@
+"""Uncertainty: worst cases, and designs against them."""

@@ -1,0 +1,172 @@
+"""By what factor the uncertainty can grow before a loop is unstable."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from bmilang.driver.options import Options
+from bmilang.driver.results.worst_case import Scenario
+from bmilang.driver.robust.analysis import at_current_values
+from bmilang.driver.robust.blocks import ScaledLoop, has_blocks
+from bmilang.driver.robust.ranges import Ranges
+from bmilang.driver.robust.requirements import nominal_of
+from bmilang.driver.running.monitor import Monitor
+from bmilang.driver.solve import one_blas_thread
+from bmilang.errors import ModelError
+from bmilang.language.expressions.graph import Point
+from bmilang.language.measures.base import Measure
+from bmilang.language.measures.loop import dynamics_of
+from bmilang.language.measures.poles import spectral_abscissa, spectral_radius
+from bmilang.language.uncertainty import uncertain_among
+
+# Instability is looked for up to this factor.
+_LARGEST = 1e3
+_MOST_ROUNDS = 12
+_RAY_POINTS, _RAY_TOLERANCE = 16, 1e-9
+
+
+class RobustMargin(float):
+    """The factor up to which a loop is stable, as a number.
+
+    Parameters
+    ----------
+    bound : float
+        Stability is proved up to this factor; it is the number itself, unless nothing was proved.
+    value : float
+        At this factor the loop is unstable; ``inf`` if no such case was found.
+    at : dict
+        That case, as in `WorstCase`.
+    check : str
+        ``proof``; or ``sampled``, where the number is `value` and the bound 0.
+
+    Examples
+    --------
+    >>> bl.robust_margin(bl.tf(1, [1, bl.Uncertain(1, 3)])) > 1
+    True
+    """
+
+    bound: float
+    value: float
+    at: Scenario
+    check: str
+
+    def __new__(cls, bound: float, value: float, at: Scenario, check: str) -> RobustMargin:
+        margin = super().__new__(cls, bound if check == "proof" else value)
+        margin.bound, margin.value, margin.at, margin.check = bound, value, at, check
+        return margin
+
+    def __getnewargs__(self) -> Any:
+        return self.bound, self.value, self.at, self.check
+
+    def __repr__(self) -> str:
+        proof = (
+            f"stable up to {self.bound:.6g}, proved"
+            if self.check == "proof"
+            else "sampled, not proved"
+        )
+        return f"RobustMargin({proof}; unstable at {self.value:.6g}: {self.at})"
+
+
+def robust_margin(
+    system: Any, *, gap: float = 1e-3, time_limit: float | None = None
+) -> RobustMargin:
+    """By what factor the ranges can grow, about their nominal values, with the loop still stable.
+
+    Parameters
+    ----------
+    system : system or square matrix
+        With uncertain parameters, or with unmodelled blocks. Its variables must have values.
+    gap : float
+        The proof is for a factor this share below the least unstable one.
+    time_limit : float, optional
+        As for `worst_case`.
+
+    Returns
+    -------
+    RobustMargin
+        Above one, the loop is robustly stable; 0, if it is not even nominally stable.
+
+    Examples
+    --------
+    >>> gain = bl.Uncertain(1, 3, name="gain")
+    >>> margin = bl.robust_margin(bl.feedback(gain * bl.tf(1, [1, 3, 3, 1])))
+    >>> round(margin, 2), round(margin.at[gain], 6)
+    (3.0, -1.0)
+    """
+    Options(gap=gap, time_limit=time_limit)
+    loop = dynamics_of(system, "robust_margin")
+    poles = at_current_values((spectral_radius if loop.dt else spectral_abscissa)(loop))
+    if not poles.variables():
+        raise ModelError("The system has no uncertain parameter or block; see bl.margins.")
+    with one_blas_thread(), np.errstate(all="ignore"):
+        if not has_blocks(poles):
+            return _Margin(
+                poles, float(loop.dt > 0), Monitor(time.time() + (time_limit or math.inf))
+            ).run(gap)
+        if uncertain_among(poles.variables()):
+            raise ModelError(
+                "robust_margin takes uncertain parameters or unmodelled blocks, not both; "
+                "worst_case of a norm takes both."
+            )
+        found = ScaledLoop(poles).analysed({}, lambda norm: (norm._evaluate({}), {}))
+    bound, value = (1 / size if size else math.inf for size in (found.bound, found.value))
+    return RobustMargin(bound, value, found.at, "proof")
+
+
+class _Margin:
+    def __init__(self, poles: Measure, edge: float, monitor: Monitor) -> None:
+        self.poles, self.edge, self.monitor = poles, edge, monitor
+        self.parameters = uncertain_among(poles.variables())
+        self.nominal = nominal_of(self.parameters)
+        self.value, self.at = math.inf, self.nominal
+
+    def _is_unstable(self, point: Point) -> bool:
+        return not self.poles._evaluate(point) < self.edge
+
+    def run(self, gap: float) -> RobustMargin:
+        if self._is_unstable(self.nominal):
+            return RobustMargin(0.0, 0.0, Scenario(self.nominal), "proof")
+        growth = 1.0
+        while growth <= _LARGEST and not self._refutes(Ranges(self.poles, growth=growth)):
+            growth *= 2
+        retreat = gap
+        for _ in range(_MOST_ROUNDS):
+            growth = min(self.value, _LARGEST) / (1 + retreat)
+            ranges = Ranges(self.poles, growth=growth)
+            if self._refutes(ranges):
+                continue
+            if ranges.prove(gap, self.monitor, self.edge) <= self.edge:
+                return RobustMargin(growth, self.value, Scenario(self.at), "proof")
+            if not self._refutes(ranges):
+                retreat = 30 * retreat
+                if self.monitor.should_stop() or retreat > _LARGEST:
+                    break
+        return RobustMargin(0.0, self.value, Scenario(self.at), "sampled")
+
+    def _refutes(self, ranges: Ranges) -> bool:
+        """Whether a search finds an unstable case; the first one on the way there is kept."""
+        if ranges.value < self.edge and ranges.search([self.at]) < self.edge:
+            return False
+        far = ranges.at
+
+        def along(share: float) -> Point:
+            return {k: x + share * (far[k] - x) for k, x in self.nominal.items()}
+
+        shares = np.linspace(0, 1, _RAY_POINTS + 1)[1:]
+        high = next((share for share in shares if self._is_unstable(along(share))), 1.0)
+        low = high - shares[0]
+        while high - low > _RAY_TOLERANCE * high:
+            middle = (low + high) / 2
+            low, high = (low, middle) if self._is_unstable(along(middle)) else (middle, high)
+        point = along(high)
+        steps = ((point[k].item() - k.nominal, k) for k in self.parameters)
+        factor = max(
+            step / ((k.high if step > 0 else k.low) - k.nominal) for step, k in steps if step
+        )
+        if factor < self.value:
+            self.value, self.at = float(factor), point
+        return True

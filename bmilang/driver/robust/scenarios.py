@@ -1,0 +1,275 @@
+"""Design on a few scenarios, find the worst case of that design, add it, and repeat.
+
+Apkarian, Dao and Noll, Parametric robust structured control design. Here the last round ends with
+a proof.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bmilang.compiler.model import Model
+from bmilang.driver.options import Options
+from bmilang.driver.results.result import Result, Status
+from bmilang.driver.results.series import as_asked, continuing, totalled
+from bmilang.driver.results.worst_case import Scenario, WorstCase
+from bmilang.driver.robust.ranges import Ranges
+from bmilang.driver.robust.requirements import Condition, Demand, nominal_of, shared
+from bmilang.driver.running.monitor import INTERRUPTED, OUT_OF_TIME, Monitor, relative_gap
+from bmilang.driver.solve import one_blas_thread, solve
+from bmilang.language.expressions.graph import variables_of
+from bmilang.language.measures.base import maximum
+from bmilang.language.uncertainty import uncertain_among
+
+_MOST_ROUNDS = 40
+# A worst case that is within this share of the scenarios' own is not worth another round: for the
+# measure of a loop, and for a formula.
+_SETTLED_LOOP, _SETTLED_FORMULA = 2e-3, 1e-5
+PROOF_GAP = 0.01
+# As for any convex problem, `optimal` allows this many times the tolerance.
+_OPTIMAL = 100
+# Under a time limit, a round gets this share of what is left, so that there is time for the proof.
+_SHARE_OF_TIME = 0.5
+_SAMPLED = (
+    "Between the scenarios it was only searched, not proved: robustness is sampled. A time_limit "
+    "gives the proof more time."
+)
+
+
+@dataclass
+class _Round:
+    """A design, with the search over the ranges of its cost and of each open condition."""
+
+    result: Result
+    cost: Ranges | None
+    conditions: list[tuple[Condition, Ranges, float]]
+    has_spare: bool
+    bounds: list[float] | None = None
+
+    @property
+    def violation(self) -> float:
+        excess = [ranges.value - level for _, ranges, level in self.conditions]
+        return math.inf if self.cost and self.cost.value == math.inf else max([0.0, *excess])
+
+
+def solve_on_scenarios(
+    model: Model, reported: Callable[[float], float], options: Options
+) -> Result:
+    before = {v: v.value for v in model.variables if not v._is_uncertain}
+    result = _Design(model, reported, options).run()
+    for variable, value in before.items():
+        variable.value = result._point.get(variable, value) if result.feasible else value
+    return result
+
+
+class _Design:
+    def __init__(self, model: Model, reported: Callable[[float], float], options: Options) -> None:
+        self.model, self.reported, self.options = model, reported, options
+        is_open = [bool(uncertain_among(variables_of(c._expressions()))) for c in model.constraints]
+        self.certain = [c for c, flag in zip(model.constraints, is_open, strict=True) if not flag]
+        self.conditions = [
+            Condition(c) for c, flag in zip(model.constraints, is_open, strict=True) if flag
+        ]
+        has_cost = model.cost is not None and uncertain_among(model.cost.variables())
+        self.cost = Demand(model.cost) if has_cost and model.cost is not None else None
+        self.monitor = Monitor(time.time() + (options.time_limit or math.inf))
+        self.runs: list[Result] = []
+        self.rounds: list[_Round] = []
+
+    def run(self) -> Result:
+        try:
+            while len(self.rounds) < _MOST_ROUNDS and (result := self._solved()).feasible:
+                with one_blas_thread(), np.errstate(all="ignore"):
+                    self.rounds.append(latest := self._examined(result))
+                    if result.status == "unbounded" and not latest.violation:
+                        break
+                    if not self._learn(latest):
+                        self._prove(latest)
+                        if not self._learn(latest):
+                            break
+                if self.monitor.should_stop():
+                    break
+        except KeyboardInterrupt:
+            if not self.runs:
+                raise
+            self.monitor.stopped = INTERRUPTED
+        with one_blas_thread(), np.errstate(all="ignore"):
+            final = self._final()
+        return as_asked(
+            totalled(final, self.runs, self.monitor.seconds),
+            vars(self.options),
+            self.monitor.stopped,
+        )
+
+    def _expanded(self) -> Model:
+        fixing: dict[tuple, Any] = {}
+        cost = self.model.cost
+        if self.cost is not None:
+            copies = [self.cost.measure._mapped(shared(fixing, s)) for s in self.cost.scenarios]
+            cost = copies[0] if len(copies) == 1 else maximum(copies)
+        copied = (c for condition in self.conditions for c in condition.copies(fixing))
+        return Model(cost, (*self.certain, *copied))
+
+    def _solved(self) -> Result:
+        """From the last design; and if that fails, from all starts."""
+        options, model = self.options, self._expanded()
+        is_warm = bool(self.runs and self.runs[-1].values) and options.method != "global"
+        warm = {"starts": 1, "warm_start": self.runs[-1]} if is_warm else {}
+        for changes in (warm, {"starts": None if options.starts == 1 else options.starts})[
+            : 1 + bool(model.loops or is_warm)
+        ]:
+            own = continuing(vars(options), self.runs, self.monitor.seconds) | changes
+            left = max(self.monitor.deadline - time.time(), 1e-3)
+            own["time_limit"] = options.time_limit and _SHARE_OF_TIME * left
+            self.runs.append(result := solve(model, self.reported, Options(**own)))
+            if result.stopped_by not in (None, OUT_OF_TIME):
+                self.monitor.stopped = result.stopped_by
+            is_repeat = not is_warm and options.starts != 1
+            if (
+                result.feasible
+                or result.status == "infeasible"
+                or is_repeat
+                or self.monitor.should_stop()
+            ):
+                break
+        return result
+
+    def _examined(self, result: Result) -> _Round:
+        design, seed = result._point, self.options.seed + len(self.rounds)
+        open_ = [c for c in self.conditions if not c.is_settled]
+        found = [(c, c.over_ranges(design, seed), c.level(design)) for c in open_]
+        cost = self.cost and self.cost.over_ranges(design, seed)
+        return _Round(result, cost, found, any(c.spare for c in self.conditions))
+
+    def _own_cost(self, result: Result) -> float:
+        """The cost on the scenarios. `reported` only ever changes a sign."""
+        return self.reported(result.value)
+
+    def _is_settled(self, latest: _Round) -> bool:
+        if latest.cost is None:
+            return True
+        share = _SETTLED_FORMULA if self.model.is_algebraic else _SETTLED_LOOP
+        own, worst = self._own_cost(latest.result), latest.cost.value
+        return worst <= own or relative_gap(worst, own) <= share
+
+    def _learn(self, latest: _Round) -> bool:
+        """Add what the design has missed, and say if there was any."""
+        news = not self._is_settled(latest) and self.cost.add(latest.cost.at)  # type: ignore[union-attr]
+        design = latest.result._point
+        for condition, ranges, level in latest.conditions:
+            if ranges.value > level - condition.spare / 2:
+                news |= condition.add(ranges.at)
+            # Near its limit a measure cannot be proved; a matrix can, unless it goes beyond.
+            reach = 1e-3 * condition.size(design) * (not condition.measure._is_algebraic)
+            if ranges.value > level - reach:
+                news |= condition.leave_room(design)
+        return bool(news)
+
+    def _prove(self, latest: _Round) -> None:
+        gap, workers, monitor = self.options.gap or PROOF_GAP, self.options.workers, self.monitor
+        latest.bounds = [r.prove(gap, monitor, level, workers) for _, r, level in latest.conditions]
+        if latest.cost is not None and not latest.violation:
+            latest.bounds.append(latest.cost.prove(gap, monitor, None, workers))
+
+    def _final(self) -> Result:
+        def rank(found: _Round) -> tuple[float, float]:
+            cost = found.cost.value if found.cost else self._own_cost(found.result)
+            # Within the share at which rounds end, the last is as good, and has its proof.
+            is_proved = found is self.rounds[-1] and found.bounds is not None
+            return found.violation, cost - is_proved * _SETTLED_LOOP * min(abs(cost), 1e300)
+
+        best = min(reversed(self.rounds), key=rank, default=None)
+        while best is not None and not best.violation and best.bounds is None:
+            self._prove(best)
+            best = min(reversed(self.rounds), key=rank)
+        demands = [*([self.cost] if self.cost else []), *self.conditions]
+        nominal = nominal_of(uncertain_among(self.model.variables))
+        distinct = {
+            repr(s): s for d in demands for s in (Scenario({**nominal, **s}) for s in d.scenarios)
+        }
+        result = self._failure(best) if best is None or best.violation else self._success(best)
+        return replace(
+            result, scenarios=tuple(distinct.values()), _parameter_values=nominal, _constraints=()
+        )
+
+    def _success(self, best: _Round) -> Result:
+        assert best.bounds is not None
+        result, pairs = best.result, list(zip(best.conditions, best.bounds, strict=False))
+        is_proved = all(bound <= level for (_, _, level), bound in pairs)
+        if best.cost is not None:
+            value, bound = self.reported(best.cost.value), self.reported(best.bounds[-1])
+            result, is_proved = replace(result, value=value), is_proved and math.isfinite(bound)
+            worst = WorstCase(value, Scenario(best.cost.at), bound)
+        else:
+            worst = self._tightest(best)
+        # Scenarios relax the problem, unless they ask for something to spare.
+        known = [r.result.bound for r in self.rounds if not r.has_spare and r.result.bound is not None]
+        result = replace(result, bound=max(known, key=self.reported, default=None), worst_case=worst)
+        status, summary = self._status(result, best, is_proved)
+        sentence = "It is proved for the whole range of the parameters." if is_proved else _SAMPLED
+        rest = result.message.partition(". ")[2]
+        return replace(
+            result,
+            status=status,
+            check=result.check if is_proved else "sampled",
+            margin=result.margin if any(c._strict for c in self.model.constraints) else None,
+            message=" ".join(filter(None, [summary, rest, sentence])),
+        )
+
+    def _status(self, result: Result, best: _Round, is_proved: bool) -> tuple[Status, str]:
+        own = result.status, result.message.partition(". ")[0].rstrip(".") + "."
+        if result.status == "optimal" and is_proved:
+            allowed = self.options.gap or _OPTIMAL * self.options.tolerance
+            is_same = self._is_settled(best) and not best.has_spare and self.model.is_algebraic
+            if is_same or (result.gap is not None and result.gap <= allowed):
+                return own
+        elif result.status != "optimal" and self._is_settled(best):
+            return own
+        return "feasible", "A feasible point was found."
+
+    def _tightest(self, best: _Round) -> WorstCase:
+        found = [
+            WorstCase(r.value, Scenario(r.at), b)
+            for (_, r, _), b in zip(best.conditions, best.bounds or (), strict=False)
+        ]
+        for condition in (c for c in self.conditions if c.is_settled):
+            values = [
+                condition.measure._evaluate({**best.result._point, **s})
+                for s in condition.scenarios
+            ]
+            found.append(
+                WorstCase(
+                    max(values), Scenario(condition.scenarios[int(np.argmax(values))]), max(values)
+                )
+            )
+        return max(found, key=lambda case: case.value)
+
+    def _failure(self, best: _Round | None) -> Result:
+        last, has_spare = self.runs[-1], any(c.spare for c in self.conditions)
+        if not last.feasible and not (last.status == "infeasible" and has_spare):
+            return last
+        message, worst = "No feasible point was found.", None
+        if best is not None:
+            culprits = [(r.value - level, r) for _, r, level in best.conditions]
+            culprits += [(math.inf, best.cost)] if best.cost and best.cost.value == math.inf else []
+            ranges = max(culprits, key=lambda pair: pair[0])[1]
+            worst = WorstCase(ranges.value, Scenario(ranges.at), math.inf)
+            message += (
+                f" The best fails at {', '.join(f'{k} = {x:.6g}' for k, x in worst.at.items())}."
+            )
+        return replace(
+            last if best is None else best.result,
+            status="no_feasible_point",
+            feasible=False,
+            value=self.reported(math.inf),
+            violation=math.inf if best is None else best.violation,
+            worst_case=worst,
+            bound=None,
+            message=message,
+        )
