@@ -1,6 +1,5 @@
 """Worst cases and robust designs. SLICOT recomputes every sample, and every μ."""
 
-import itertools
 import runpy
 
 from harness import ROOT, Figure, log, main, tally, timed, yardstick
@@ -71,7 +70,10 @@ def ten():
     above, shares = {}, []
     for seed in SEEDS[:6]:
         matrices = random_loop(seed, 10)
-        (found, own), (best, theirs) = timed(worst_case, matrices, 10), timed(sampled, matrices, 10, seed)
+        (found, own), (best, theirs) = (
+            timed(worst_case, matrices, 10),
+            timed(sampled, matrices, 10, seed),
+        )
         above[str(seed)] = found.value >= best
         shares.append(own / theirs)
         log(seed, best, found.value, round(own, 2), round(theirs, 2))
@@ -92,7 +94,11 @@ def masses():
         K, gamma = bl.controllers.fixed_order(1, 1, order), bl.Variable()
         P = bl.Variable((4 + order, 4 + order), symmetric=True)
         A_, B, C, D = plant.close(K)
-        lemma = [[bl.he(P @ A_), P @ B, C.T], ["*", -gamma * np.eye(2), D.T], ["*", "*", -gamma * np.eye(2)]]
+        lemma = [
+            [bl.he(P @ A_), P @ B, C.T],
+            ["*", -gamma * np.eye(2), D.T],
+            ["*", "*", -gamma * np.eye(2)],
+        ]
         problem = bl.Problem(bl.Minimize(gamma), [bl.bmat(lemma) << 0, P >> 0])
         shared = problem.solve(starts=1, warm_start=robust, time_limit=15, workers=1)
         rivals = [on_vertices.controller, shared[K] if shared.feasible else None]

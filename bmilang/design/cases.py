@@ -5,15 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.driver.robust.blocks import ScaledLoop, has_blocks
+from bmilang.driver.robust.ranges import Ranges
+from bmilang.driver.robust.requirements import nominal_of
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.variable import Variable
+from bmilang.language.measures.base import Measure
+from bmilang.language.measures.hinf import hinf_norm
+from bmilang.language.measures.poles import spectral_abscissa, spectral_radius
 from bmilang.language.systems.interconnect import append, block_system, lft
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.language.systems.tools import c2d
 from bmilang.language.systems.transfer import tf
 from bmilang.language.systems.unmodelled import pulled_out
-from bmilang.language.uncertainty import Uncertain
+from bmilang.language.uncertainty import Uncertain, uncertain_among
 from bmilang.numerics.arrays import Array
 
 
@@ -36,6 +42,27 @@ def case_of(plant: Plant, at: Mapping[Any, Any], frequency: float | None = None)
     numeric = Plant.from_system(system, plant.ny, plant.nu)
     numeric.name = plant.name
     return numeric
+
+
+def judging(plant: Plant, controller: Any) -> Measure:
+    """The measure by which one case is worse than another."""
+    T = plant.close(controller)
+    if plant.nw and plant.nz:
+        return hinf_norm(T)
+    return spectral_radius(T) if plant.dt else spectral_abscissa(T)
+
+
+def worst_found(plant: Plant, controller: Any) -> Plant:
+    """By a search alone: the parameters first, and then the blocks."""
+    measure = judging(plant, controller)
+    nominal = pulled_out(plant.close(controller)).nominal if plant.nw and plant.nz else None
+    ranges = Ranges(measure if nominal is None else hinf_norm(nominal))
+    ranges.search()
+    if not has_blocks(measure):
+        return case_of(plant, ranges.at)
+    known = {**nominal_of(uncertain_among(measure.variables())), **ranges.at}
+    found = ScaledLoop(measure).attained(known)
+    return case_of(plant, found.at, found.frequency)
 
 
 def random_cases(plant: Plant, count: int, frequencies: tuple[float, float]) -> list[Plant]:

@@ -7,10 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.linalg
 
-from bmilang.design.analysis.check import ClosedLoop
+from bmilang.design.analysis.check import ClosedLoop, numeric_controller
+from bmilang.design.cases import case_of, random_cases, uncertainty_of, worst_found
 from bmilang.errors import InputError, TooLargeError
+from bmilang.language.expressions.graph import (
+    Substitution,
+    as_constants,
+    current_point,
+    variables_of,
+)
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.plant import Plant
+from bmilang.language.systems.unmodelled import folded
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.report.axes import BLUE, COLOURS, GREY, RED, add_legend, prepared
 
@@ -20,6 +28,7 @@ if TYPE_CHECKING:
 _MOST_CURVES = 6
 _MOST_PEAKS = 8
 _STEPS = 800
+_FAN = 20
 
 
 @np.errstate(all="ignore")
@@ -29,6 +38,7 @@ def singular_values(plant: Any, controller: Any = None, *, ax: Axes | None = Non
     Parameters
     ----------
     plant : Plant or system
+        An uncertain one is drawn as a fan of samples, with the worst case found on top.
     controller : matrix, system or Result, optional
         Without one, only the open loop is drawn.
     ax : matplotlib Axes, optional
@@ -47,6 +57,8 @@ def singular_values(plant: Any, controller: Any = None, *, ax: Axes | None = Non
     ax = prepared(ax, _title("Singular values", plant), "frequency ω (rad/s)", "gain")
     frequencies = _frequencies(list(loops.values()))
     highest = []
+    for style, case in _fan(plant, controller, frequencies):
+        ax.plot(frequencies, case.singular_values(frequencies)[:, 0], **style)
     for name, loop in loops.items():
         values = loop.singular_values(frequencies)[:, :_MOST_CURVES]
         colour, style = (BLUE, "-") if loop is main else (GREY, "--")
@@ -99,6 +111,8 @@ def poles(plant: Any, controller: Any = None, *, ax: Axes | None = None) -> Axes
     main = list(loops.values())[-1]
     title = _title("Least stable poles" if main.sampled else "Poles", plant)
     ax = prepared(ax, title, "real part", "imaginary part")
+    for style, case in _fan(plant, controller, _frequencies([main])):
+        ax.plot(case.poles.real, case.poles.imag, ".", ms=3, **style)
     for name, loop in loops.items():
         marker, colour = ("x", BLUE) if loop is main else ("o", GREY)
         real, imaginary = loop.poles.real, loop.poles.imag
@@ -160,6 +174,12 @@ def step_response(
     times, outputs = _simulate_step(loop, disturbance)
     largest = np.argsort(-abs(outputs).max(axis=0), kind="stable")[:_MOST_CURVES]
     style = "steps-post" if loop.discrete else "default"
+    for look, case in _fan(plant, controller, _frequencies([loop])):
+        if case.stable:
+            at, sampled = _simulate_step(case, disturbance, times[-1])
+            for k, colour in zip(sorted(largest), COLOURS, strict=False):
+                ax.plot(at, sampled[:, k], drawstyle=style, **look | {"color": colour})
+                look = look | {"label": None}
     for k, colour in zip(sorted(largest), COLOURS, strict=False):
         ax.plot(times, outputs[:, k], color=colour, drawstyle=style, label=f"z[{k}]")
     ax.set_xlim(0, times[-1])
@@ -168,17 +188,44 @@ def step_response(
 
 
 def _loops(plant: Any, controller: Any) -> dict[str, ClosedLoop]:
-    """The open loop and, last, the closed one."""
+    """The open loop and, last, the closed one; of an uncertain plant, its worst case."""
+    name = "closed loop" if isinstance(plant, Plant) else "system"
+    is_alone = controller is None
+    plant, controller = _as_loop(plant, controller)
+    loops = {} if is_alone else _loops(case_of(plant, {}), None)
+    if uncertainty_of(plant):
+        return loops | {"worst case": ClosedLoop(worst_found(plant, controller), controller)}
+    name = "open loop" if is_alone and name != "system" else name
+    return loops | {name: ClosedLoop(plant, controller)}
+
+
+def _as_loop(plant: Any, controller: Any) -> tuple[Plant, Any]:
     if isinstance(plant, Plant):
-        loops = {"open loop": ClosedLoop(plant, np.zeros((plant.nu, plant.ny)))}
-        closed = {} if controller is None else {"closed loop": ClosedLoop(plant, controller)}
-        return loops | closed
-    system = as_system(plant).value
-    if system is None or controller is not None:
+        opened = np.zeros((plant.nu, plant.ny))
+        return plant, numeric_controller(plant, opened if controller is None else controller)
+    system = as_system(plant)
+    known = current_point(v for v in variables_of(system._expressions()) if not v._is_uncertain)
+    if known is None or controller is not None:
         raise InputError("Give a Plant and a controller, or one system of numbers alone.")
-    A, B, C, D = system
+    A, B, C, D = folded(system._mapped(Substitution(as_constants(known))))
     unused = np.zeros((system.nstates, 1))
-    return {"system": ClosedLoop(Plant(A, B, unused, C, unused.T, D, dt=system.dt), [[0.0]])}
+    return Plant(A, B, unused, C, unused.T, D, dt=system.dt), np.zeros((1, 1))
+
+
+def _fan(
+    plant: Any, controller: Any, frequencies: Vector
+) -> list[tuple[dict[str, Any], ClosedLoop]]:
+    """Random cases of an uncertain plant, each with its style."""
+    plant, controller = _as_loop(plant, controller)
+    if not uncertainty_of(plant):
+        return []
+    cases = random_cases(plant, _FAN, (10 * frequencies[0], frequencies[-1] / 10))
+    style = {"color": BLUE, "alpha": 0.25, "linewidth": 0.7}
+    labels = [f"{_FAN} samples", *[None] * (_FAN - 1)]
+    return [
+        (style | {"label": text}, ClosedLoop(case, controller))
+        for text, case in zip(labels, cases, strict=True)
+    ]
 
 
 def _require_channel(loop: ClosedLoop) -> None:
@@ -210,11 +257,11 @@ def _frequencies(loops: list[ClosedLoop]) -> Vector:
     return frequencies[(low <= frequencies) & (frequencies <= high)]
 
 
-def _simulate_step(loop: ClosedLoop, disturbance: int) -> tuple[Vector, Array]:
+def _simulate_step(loop: ClosedLoop, disturbance: int, until: float = 0.0) -> tuple[Vector, Array]:
     A, B, C, D = loop.matrices
     n, rates = len(A), _continuous_poles(loop).real
     rate = abs(rates.max()) if len(rates) else 0.0
-    duration = 6 / rate if rate > 1e-9 else 20 * (loop.dt or 1.0)
+    duration = until or (6 / rate if rate > 1e-9 else 20 * (loop.dt or 1.0))
     # With the step as one more state, a single matrix advances everything exactly.
     joined = np.block([[A, B[:, [disturbance]]], [np.eye(1, n + 1, n) * loop.discrete]])
     if loop.discrete:

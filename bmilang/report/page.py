@@ -12,6 +12,7 @@ from bmilang._extras import require
 from bmilang.design.analysis.check import ClosedLoop, ControllerCheck, check, controller_of
 from bmilang.design.analysis.comparison import Comparison
 from bmilang.design.analysis.margins import margins
+from bmilang.design.cases import case_of
 from bmilang.driver.problem import Problem
 from bmilang.driver.results.display import html_facts, matrix_text, printable
 from bmilang.driver.results.result import Result
@@ -145,7 +146,7 @@ def _check_section(found: ControllerCheck) -> str:
         *found._facts(),
         *_margins_at_input(found),
     ]
-    loop = ClosedLoop(plant, controller)
+    loop = ClosedLoop(case_of(plant, {}), controller)
     applies: dict[Callable[..., Any], bool] = {
         plot.singular_values: loop.has_channel,
         plot.poles: True,
@@ -156,12 +157,12 @@ def _check_section(found: ControllerCheck) -> str:
 
 
 def _margins_at_input(found: ControllerCheck) -> list[tuple[str, str]]:
-    plant = found.plant
+    plant, where = case_of(found.plant, {}), "at u" + ", nominal" * (found.worst_case is not None)
     if not found.stable or plant.nx * plant.nu ** (1 / 3) > _LARGEST_WITH_MARGINS:
         return []
     A, B, C, D = map(dense, (plant.A, plant.B2, plant.C2, plant.D22))
     G = StateSpace(A, B, C, D, plant.dt)
-    return [(label, f"at u: {text}") for label, text in margins(-found.controller * G)._facts()]
+    return [(label, f"{where}: {text}") for label, text in margins(-found.controller * G)._facts()]
 
 
 def _picture(draw: Callable[..., Any], *arguments: Any, size: tuple[float, float] = SIZE) -> str:

@@ -1,17 +1,20 @@
 """Judge a controller from anywhere: stability, norms, peaks and stationarity."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from bmilang.design.cases import case_of, judging, uncertainty_of
 from bmilang.driver.problem import Problem, Stationarity
 from bmilang.driver.results.display import aligned, html_facts
 from bmilang.driver.results.evaluation import unique_names
 from bmilang.driver.results.format import plain
 from bmilang.driver.results.result import Result
+from bmilang.driver.results.worst_case import WorstCase
+from bmilang.driver.robust.analysis import worst_case
 from bmilang.errors import InputError
 from bmilang.language.atoms.matrix import reshape
 from bmilang.language.data import time_text
@@ -31,7 +34,7 @@ from bmilang.numerics.memory import require_memory
 from bmilang.numerics.systems.response import BATCH_ENTRIES, frequency_response
 
 _PEAKS_SHOWN = 4
-_UNLISTED = ("plant", "_is_as_designed")
+_UNLISTED = ("plant", "worst_case", "_is_as_designed")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +61,8 @@ class ControllerCheck:
         None for an unstable loop, and for a large sparse one.
     sampled : bool
         True for a large sparse loop: poles and peaks were searched for, and nothing is proved.
+    worst_case : WorstCase or None
+        For an uncertain plant, whose worst case all the other figures are of.
     plant, controller
         What was checked.
 
@@ -80,6 +85,7 @@ class ControllerCheck:
     sampled: bool
     plant: Plant = field(kw_only=True)
     controller: StateSpace = field(kw_only=True)
+    worst_case: WorstCase | None = field(default=None, kw_only=True)
     _is_as_designed: bool = field(default=False, kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
@@ -91,6 +97,7 @@ class ControllerCheck:
         test = self.stationarity
         found["stationarity"] = None if test is None else test.measure
         found["is_stationary"] = None if test is None else test.is_stationary
+        found |= {} if self.worst_case is None else {"worst_case": vars(self.worst_case)}
         status = "stable" if self.stable else "unstable"
         return plain({"status": status, "value": self.hinf, **found})
 
@@ -105,6 +112,7 @@ class ControllerCheck:
             "peaks": "\n".join(peaks),
             "H2 norm": f"{h2}: {self.h2_note}" if self.h2_note else h2,
         }
+        facts |= dict(self.worst_case._facts() if self.worst_case is not None else ())
         if self.stationarity is not None:
             verdict = "stationary" if self.stationarity.is_stationary else "not stationary"
             among = f"unstructured controllers of order {self.controller.nstates}"
@@ -148,6 +156,11 @@ def check(plant: Plant, controller: Any, *, full_check: bool = False) -> Control
     >>> round(bl.check(bl.Plant(1, 1, 1, 1, 1), [[-3.0]]).hinf, 9)
     0.5
     """
+    if isinstance(plant, Plant) and uncertainty_of(plant):
+        K = numeric_controller(plant, controller)
+        worst = worst_case(judging(plant, K))
+        found = check(case_of(plant, worst.at, worst.frequency), K, full_check=full_check)
+        return replace(found, stationarity=None, worst_case=worst, plant=plant)
     loop = ClosedLoop(plant, controller, full_check)
     (h2, h2_note), design = _h2(loop), _design_of(controller, plant)
     return ControllerCheck(
@@ -182,7 +195,7 @@ class ClosedLoop:
     def __init__(self, plant: Plant, controller: Any, full_check: bool = False) -> None:
         if not isinstance(plant, Plant):
             raise InputError("Give a Plant first; see load_plant and Plant.from_system.")
-        self.controller = _numeric_controller(plant, controller)
+        self.controller = numeric_controller(plant, controller)
         AK, BK, CK, DK = map(dense, self.controller)
         self.static_plant = plant._augmented(len(AK)) if len(AK) else plant
         self.K = np.block([[DK, CK], [BK, AK]])
@@ -253,7 +266,7 @@ class ClosedLoop:
         return np.vstack(rows)
 
 
-def _numeric_controller(plant: Plant, given: Any) -> StateSpace:
+def numeric_controller(plant: Plant, given: Any) -> StateSpace:
     if isinstance(given, Result):
         given = controller_of(given, plant)
         if given is None:

@@ -133,7 +133,9 @@ class ScaledLoop:
         rough = self._attained(point, None)
         if rough.frequency is None:
             return rough
-        near = np.minimum(rough.frequency * _BESIDE, 0.9999 * np.pi / self.dt if self.dt else np.inf)
+        near = np.minimum(
+            rough.frequency * _BESIDE, 0.9999 * np.pi / self.dt if self.dt else np.inf
+        )
         return max(rough, self._attained(point, near), key=lambda case: case.value)
 
     def _attained(self, point: Point, frequencies: Vector | None) -> WorstCase:

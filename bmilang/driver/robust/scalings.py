@@ -173,7 +173,11 @@ class _Synthesis:
         fresh = self._solve(model, _STEP_SHARE, starts=1, warm_start=None, **plain)
         if fresh.value <= model.rank(last)[1] or self.monitor.should_stop():
             return fresh
-        return min(fresh, self._solve(model, _STEP_SHARE, starts=1, warm_start=last, **plain), key=lambda r: r.value)
+        return min(
+            fresh,
+            self._solve(model, _STEP_SHARE, starts=1, warm_start=last, **plain),
+            key=lambda r: r.value,
+        )
 
     def _refitted(
         self, point: Point, levels: dict[int, float], powers: tuple[float, ...]

@@ -209,8 +209,12 @@ class _Design:
         else:
             worst = self._tightest(best)
         # Scenarios relax the problem, unless they ask for something to spare.
-        known = [r.result.bound for r in self.rounds if not r.has_spare and r.result.bound is not None]
-        result = replace(result, bound=max(known, key=self.reported, default=None), worst_case=worst)
+        known = [
+            r.result.bound for r in self.rounds if not r.has_spare and r.result.bound is not None
+        ]
+        result = replace(
+            result, bound=max(known, key=self.reported, default=None), worst_case=worst
+        )
         status, summary = self._status(result, best, is_proved)
         sentence = "It is proved for the whole range of the parameters." if is_proved else _SAMPLED
         rest = result.message.partition(". ")[2]

@@ -13,6 +13,7 @@ import numpy as np
 
 from bmilang.errors import ModelError
 from bmilang.language.expressions import graph
+from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.systems.interconnect import in_common_time, product, series, spread
 from bmilang.language.systems.statespace import StateSpace, join
@@ -89,7 +90,7 @@ def pulled_out(system: StateSpace) -> PulledOut:
     markers = blocks_in(system._expressions())
     places = [(block, states) for block in markers for states in _states_of(block, system)]
     zeros = graph.as_constants({marker: np.zeros(marker._dims) for marker in markers})
-    A, B, C, D = _folded(system._mapped(graph.Substitution(zeros)))
+    A, B, C, D = folded(system._mapped(graph.Substitution(zeros)))
     theirs, identity = [k for _, states in places for k in states], np.eye(system.nstates)
     own, ports = np.delete(identity, theirs, axis=0), identity[theirs]
     from_states, from_ports = product(A, own.T), product(A, ports.T)
@@ -100,9 +101,11 @@ def pulled_out(system: StateSpace) -> PulledOut:
     return PulledOut(whole, [block for block, _ in places])
 
 
-def _folded(system: StateSpace) -> list[Any]:
+def folded(system: StateSpace) -> list[Any]:
     """With numbers in place of the expressions that hold no unknown."""
-    return [M if M.variables() else dense(graph.evaluate(M, {})) for M in system._expressions()]
+    is_constant = (isinstance(M, Expression) and not M.variables() for M in system)
+    pairs = zip(system, is_constant, strict=True)
+    return [dense(graph.evaluate(M, {})) if constant else M for M, constant in pairs]
 
 
 def _states_of(block: Block, system: StateSpace) -> list[list[int]]:

@@ -45,12 +45,16 @@ def fitted_scalings(
     owners = np.repeat(np.arange(len(sizes) + 1), [*sizes, max(M.shape[1:]) - sum(sizes)])
     rows, columns = owners[: M.shape[1]], owners[: M.shape[2]]
     ends = np.cumsum([1 + 4 * count for count in sections])[:-1]
-    in_rows, in_columns = (1.0 * (side[:, None] == np.arange(len(sizes) + 1)) for side in (rows, columns))
+    in_rows, in_columns = (
+        1.0 * (side[:, None] == np.arange(len(sizes) + 1)) for side in (rows, columns)
+    )
 
     def cost(x: Vector, power: float) -> tuple[float, Vector]:
         logs, slopes = zip(*(_log_gain(own, at) for own in np.split(x, ends)), strict=True)
         d = np.exp(np.array([*logs, 0 * at]).T)
-        U, values, Vh = np.linalg.svd(M * d[:, rows, None] / d[:, None, columns], full_matrices=False)
+        U, values, Vh = np.linalg.svd(
+            M * d[:, rows, None] / d[:, None, columns], full_matrices=False
+        )
         tops = values[:, :1] + 1e-300
         # A high power of all singular values is a smooth stand-in for the largest.
         shares = (values / tops) ** (inner := max(power, _SMOOTH))
@@ -66,7 +70,9 @@ def fitted_scalings(
     fits = [_fit(logs[:, k], weights[:, k], at, count) for k, count in enumerate(sections)]
     x, limits = np.concatenate(fits), np.vstack([_limits(at, count) for count in sections])
     for power in powers:
-        x = minimize(cost, x, (power,), "L-BFGS-B", True, bounds=limits, options={"maxiter": _STEPS}).x
+        x = minimize(
+            cost, x, (power,), "L-BFGS-B", True, bounds=limits, options={"maxiter": _STEPS}
+        ).x
     return np.split(np.exp(x), ends)
 
 
