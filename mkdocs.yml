@@ -13,6 +13,7 @@ nav:
   - Learning:
       - tutorial.md
       - recipes.md
+      - robustness.md
       - matlab.md
   - Looking up:
       - language.md

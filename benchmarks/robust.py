@@ -86,7 +86,8 @@ def masses():
     plant = runpy.run_path(str(ROOT / "models" / "two_mass_spring.py"))["plant"]
     A, k = plant.A, plant.A.variables()[0]
     vertices = []
-    for k.value in (k.low, k.high):
+    for stiffness in (k.low, k.high):
+        k.value = stiffness
         vertices.append(bl.Plant(A.value, *plant._matrices()[1:]))
     for order in (2, 3, 4):
         robust = bl.synthesize(plant, order, workers=1)

@@ -23,6 +23,5 @@ K = bl.controllers.fixed_order(1, 1, order=3)
 problem = bl.Problem(bl.Minimize(bl.hinf_norm(plant.close(K))))
 
 if __name__ == "__main__":
-    result = bl.synthesize(plant, order=3)
-    print(result)
-    print(bl.robust_margin(plant.close(result.controller)))
+    print(problem.solve())
+    print(bl.robust_margin(plant.close(K)))

@@ -54,6 +54,9 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
     def words(text):
         """Numbers may differ in their last digits; the effort and the residual may differ more."""
         text = re.sub(r"^(method|stationarity) .*", r"\1", text, flags=re.M)
+        # Peaks of equal height come in either order.
+        peaks = iter(sorted(re.findall(r"ω = \S+", text)))
+        text = re.sub(r"ω = \S+", lambda _: next(peaks), text)
         parts = re.split(r"(-?\d+\.?\d*)", text)
         return [float(part) if k % 2 else part.split() for k, part in enumerate(parts)]
 

@@ -1,5 +1,6 @@
 """Each file in models/ runs as a script, and its answer is checked without bmilang."""
 
+import itertools
 import runpy
 from types import SimpleNamespace
 
@@ -312,3 +313,37 @@ def test_h2_hinf_tradeoff(run, tmp_path, monkeypatch):
     m.gamma.value = 1e4
     X = scipy.linalg.solve_continuous_are(m.A, m.B, np.eye(2), np.eye(1))
     assert m.problem.solve().value == pytest.approx(X[0, 0], rel=1e-5)
+
+
+def test_two_mass_spring(run):
+    model, result = run("two_mass_spring", starts=1)
+    norms = []
+    for model.k.value in np.linspace(0.5, 2, 31):
+        plant = bl.Plant(model.plant.A.value, *model.plant._matrices()[1:])
+        norms.append(hinf(closed(plant, result[model.K])))
+    assert result.check == "proof" and max(norms) <= result.worst_case.bound
+    assert result.value == pytest.approx(max(norms), rel=5e-3)
+
+
+def test_robust_motor_pid(run):
+    model, result = run("robust_motor_pid", starts=1)
+    K, w, norms = result[model.K].to_control(), 1j * np.geomspace(1e-3, 1e4, 2000), []
+    for J, R, Km in itertools.product((0.01, 0.03), (1.2, 2.8), (0.012, 0.019)):
+        G = control.feedback(control.tf(Km, np.polymul([0.5, R], [J, 0.2])), 0.015)
+        S = control.feedback(1, G * K)
+        assert S.poles().real.max() < 0
+        W1 = bl.makeweight(100, 2.0, 0.5)
+        norms.append((abs(S(w)) * np.hypot(abs(W1(w)), 0.002 * abs(K(w)))).max())
+    assert result.check == "proof" and max(norms) <= result.worst_case.bound
+    assert result.value == pytest.approx(max(norms), rel=5e-3)
+
+
+def test_distillation_column(run):
+    model, result = run("distillation_column", max_iterations=20)
+    K, values = result[model.K], []
+    for s in 1j * np.geomspace(1e-3, 1e3, 100):
+        G, k, w_i, w_p = model.G(s), K(s), model.on_inputs(s), model.on_errors(s)
+        S = np.linalg.inv(np.eye(2) + G @ k)
+        M = np.block([[-w_i * k @ S @ G, w_i * k @ S], [-w_p * S @ G, w_p * S]])
+        values.append(slycot.ab13md(M, np.array([1, 1, 2]), np.array([2, 2, 2]))[0])
+    assert max(values) <= result.value * (1 + 1e-6) and result.value < 1.1

@@ -29,7 +29,7 @@ def uncertainty_of(plant: Plant) -> list[Variable]:
 
 
 def case_of(plant: Plant, at: Mapping[Any, Any], frequency: float | None = None) -> Plant:
-    """What `at` lacks is nominal. A block becomes a stable system with its value at the frequency."""
+    """What `at` lacks is nominal. A block becomes a system with its value at the frequency."""
     if not (unknowns := uncertainty_of(plant)):
         return plant
     real = {k: np.full((1, 1), at.get(k, k.value)) for k in unknowns if isinstance(k, Uncertain)}
@@ -82,7 +82,7 @@ def random_cases(plant: Plant, count: int, frequencies: tuple[float, float]) -> 
 
 
 def _through(value: Array, frequency: float, dt: float) -> StateSpace:
-    """A system of the same gain at all frequencies, which equals the value in its main direction."""
+    """A stable all-pass system that equals the value in its main direction."""
     if not value.any():
         return gain(value.real, dt)
     U, sizes, Vh = np.linalg.svd(value)

@@ -57,8 +57,8 @@ def singular_values(plant: Any, controller: Any = None, *, ax: Axes | None = Non
     ax = prepared(ax, _title("Singular values", plant), "frequency ω (rad/s)", "gain")
     frequencies = _frequencies(list(loops.values()))
     highest = []
-    for style, case in _fan(plant, controller, frequencies):
-        ax.plot(frequencies, case.singular_values(frequencies)[:, 0], **style)
+    for look, case in _fan(plant, controller, frequencies):
+        ax.plot(frequencies, case.singular_values(frequencies)[:, 0], **look)
     for name, loop in loops.items():
         values = loop.singular_values(frequencies)[:, :_MOST_CURVES]
         colour, style = (BLUE, "-") if loop is main else (GREY, "--")
@@ -178,8 +178,9 @@ def step_response(
         if case.stable:
             at, sampled = _simulate_step(case, disturbance, times[-1])
             for k, colour in zip(sorted(largest), COLOURS, strict=False):
-                ax.plot(at, sampled[:, k], drawstyle=style, **look | {"color": colour})
-                look = look | {"label": None}
+                look["color"] = colour
+                ax.plot(at, sampled[:, k], drawstyle=style, **look)
+                look["label"] = None
     for k, colour in zip(sorted(largest), COLOURS, strict=False):
         ax.plot(times, outputs[:, k], color=colour, drawstyle=style, label=f"z[{k}]")
     ax.set_xlim(0, times[-1])

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 def is_planar(problem: Problem) -> bool:
     """Whether the feasible set is a region of a plane."""
     equalities = any(isinstance(constraint, Equality) for constraint in problem.constraints)
-    return Space.of(problem._model.variables).size == 2 and not equalities
+    if equalities or problem._written.uncertain:
+        return False
+    return Space.of(problem._model.variables).size == 2
 
 
 def feasible_set(

@@ -34,7 +34,8 @@ class _Status:
             words = f"row {self._rows} done  {news.form} by {news.method}  {news.value:.6g}"
         elif news is not None:
             best = f"best {news.best:.7g}" if math.isfinite(news.best) else "no feasible point yet"
-            words = f"start {news.start}  {news.phase}  {best}  {gap_text(news.best, news.bound)}".rstrip()
+            gap = gap_text(news.best, news.bound)
+            words = f"start {news.start}  {news.phase}  {best}  {gap}".rstrip()
         return printable(f"{time.monotonic() - self._began:.1f} s  {words}")
 
 

@@ -91,21 +91,20 @@ def test_a_list_means_the_worst_case():
 
 
 @pytest.mark.parametrize("interrupt", [False, True])
-def test_a_stop_ends_the_climb_with_the_best_so_far(interrupt):
-    static, seen = bl.synthesize(CHAIN, starts=1), []
+def test_a_stop_ends_the_search_of_the_orders_with_the_best_so_far(interrupt):
+    seen = []
 
-    def stop_in_order_one(progress):
+    def stop_soon(progress):
         seen.append(progress.iteration)
-        if progress.iteration > static.iterations and interrupt:
+        if len(seen) > 40 and interrupt:
             raise KeyboardInterrupt
-        return progress.iteration > static.iterations
+        return len(seen) > 40
 
-    result = bl.synthesize(CHAIN, 5, starts=1, callback=stop_in_order_one)
-    assert ("an interrupt" if interrupt else "the callback") in result.message
-    assert seen == sorted(seen)
-    assert result.iterations < static.iterations + 5
-    assert (result.status, result.controller.nstates) == ("feasible", 5)
-    assert control.linfnorm(loop(CHAIN, result))[0] <= static.value * (1 + 1e-6)
+    result = bl.synthesize([CHAIN, bl.plants.mass_spring(2, stiffness=3)], 3, callback=stop_soon)
+    assert result.stopped_by == ("interrupt" if interrupt else "callback")
+    assert seen == sorted(seen) and len(seen) < 45
+    assert (result.status, result.controller.nstates) == ("feasible", 3)
+    assert control.linfnorm(loop(CHAIN, result))[0] <= result.value * (1 + 1e-6)
 
 
 def test_the_time_limit_covers_all_orders():

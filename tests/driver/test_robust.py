@@ -70,7 +70,7 @@ def test_no_ceiling_is_below_a_loop_of_its_box(seed, dt, step):
 
 @pytest.mark.parametrize("dt", [0, 1])
 def test_other_measures(dt):
-    T, parameters, plant, gain = uncertain_loop(3, dt, 2, is_affine=True)
+    T, _, plant, gain = uncertain_loop(3, dt, 2, is_affine=True)
     poles = bl.spectral_radius if dt else bl.spectral_abscissa
     for measure in (bl.h2_norm, poles, lambda T: bl.maximum(bl.hinf_norm(T) ** 2 + poles(T), 1)):
         worst = bl.worst_case(measure(T))
@@ -88,6 +88,17 @@ def test_formulas():
     assert list(worst.at) == ["a", "a#2"] and abs(pickle.loads(pickle.dumps(worst)).at[b]) == 1
     searched = bl.worst_case(bl.sqrt(a) - a / 3)
     assert (searched.value, searched.check) == (pytest.approx(0.75), "sampled")
+
+
+@given(SEEDS)
+def test_a_convex_function_of_rational_terms(seed):
+    rng, a = np.random.default_rng(seed), bl.Uncertain(0, 1)
+    M, grid = rng.normal(size=(3, 4)), np.linspace(0, 1, 500)
+    r = M @ bl.hstack([1, 4 * a, -4 * a**2, 1 / (1 + a)])
+    worst = bl.worst_case(bl.norm(r) + bl.abs(r[0]) + 2 - a)
+    r = M @ [grid**0, 4 * grid, -4 * grid**2, 1 / (1 + grid)]
+    best = (np.linalg.norm(r, axis=0) + abs(r[0]) + 2 - grid).max()
+    assert best <= worst.bound <= 1.01 * worst.value <= 1.011 * best
 
 
 def test_many_parameters_are_searched_and_say_so():
@@ -131,6 +142,15 @@ def test_a_constraint_holds_between_its_vertices():
     result = bl.Problem(bl.Maximize(x), [x <= (a - 0.3) ** 2 + 1]).solve()
     assert (result.status, result.check) == ("optimal", "proof") and 1 - 1e-4 < result.value <= 1
     assert bl.Problem(None, [x >= 0.2, x <= 4 * (a - 0.5) ** 2]).solve().status == "infeasible"
+
+
+def test_a_large_row_does_not_hide_what_a_small_one_misses_by():
+    a, x = bl.Uncertain(0, 1), bl.Variable()
+    sides = bl.hstack([1e-6 * (a * (0.6 - a) - x), 1e6 * (a * x - 5)])
+    for limit in (sides <= 0, bl.diag(sides) << 0):
+        result = bl.Problem(bl.Minimize(x), [limit]).solve()
+        assert result.check == "proof" and 0.09 <= result.value <= 0.09001
+        assert result.worst_case.value <= result.worst_case.bound <= 0
 
 
 def resonant(w):

@@ -70,11 +70,12 @@ def test_known_norms():
 @pytest.mark.parametrize(
     ("mistake", "cause"),
     [
-        (lambda: bl.tf([1, 0], [1]), "improper.*fast pole"),
-        (lambda: bl.tf([1, 0], [1], dt=1), "improper.*delay"),
+        (lambda: bl.hinf_norm(bl.tf([1, 0], [1])), "improper.*fast pole"),
+        (lambda: bl.tf([1, 0], [1], dt=1).poles(), "improper.*delay"),
         (lambda: bl.tf([1], [0, 0]), "denominator is zero"),
         (lambda: bl.tf([np.nan], [1]), "NaN"),
-        (lambda: bl.tf("s", [1]), "numbers"),
+        (lambda: bl.tf("s", [1]), r'tf\("s"\)'),
+        (lambda: bl.tf(["one"], [1]), "numbers"),
         (lambda: bl.tf([[[1], [1]]], [[[1, 1]]]), "1×2 tables"),
         (lambda: bl.zpk([], [1j], 1), "conjugate pairs"),
         (lambda: bl.zpk([], [bl.Variable()], 1), "use tf"),

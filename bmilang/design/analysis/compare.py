@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bmilang.design.analysis.comparison import Comparison, Row
+from bmilang.design.cases import uncertainty_of
 from bmilang.design.synthesis import formulations
 from bmilang.driver.options import Options
 from bmilang.driver.running.monitor import INTERRUPTED, Monitor
@@ -90,6 +91,8 @@ def compare(
     """
     if not isinstance(plant, Plant):
         raise InputError(f"compare needs a Plant, such as load_plant returns, not {plant!r:.60}.")
+    if uncertain := uncertainty_of(plant):
+        raise InputError(f"compare needs a plant of numbers, but {uncertain[0].name} is uncertain.")
     if objective not in tuple(_FORMULATIONS):
         raise InputError(f"{objective!r} is no objective to compare; choose hinf or abscissa.")
     # Bad options are refused here, once, and not in every row.

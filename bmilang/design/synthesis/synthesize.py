@@ -96,9 +96,9 @@ def synthesize(
     slack : float, optional
         Return the smallest gains whose value is within this share of the best: 0.01 for 1%.
     **solve_options
-        As for `Problem.solve`. `time_limit` covers the lower orders too, and in a sweep each design;
-        if a lower order is the best, it is returned with idle states added. A `warm_start` from
-        `synthesize` skips the orders below its own.
+        As for `Problem.solve`. `time_limit` covers the lower orders too, and in a sweep each
+        design; if a lower order is the best, it is returned with idle states added. A
+        `warm_start` from `synthesize` skips the orders below its own.
 
     Returns
     -------
@@ -288,7 +288,7 @@ def _place_poles(
     )
     if is_proved:
         sentences = [
-            f"It is proved that there is no {wanted} within the bounds; the best found has {figure}."
+            f"It is proved that there is no {wanted} within the bounds; the best has {figure}."
         ]
     return replace(
         result,

@@ -76,7 +76,7 @@ def require_bounds(space: Space, is_missing: Array) -> None:
     names = [v._owner.name for v, window in space.windows.items() if is_missing[window].any()]
     if names:
         raise ModelError(
-            f'"global" must branch on {", ".join(dict.fromkeys(names))}, but the constraints do not '
-            f"bound it on both sides. Declare it with bounds=(low, high); for a controller, use "
+            f'"global" must branch on {", ".join(dict.fromkeys(names))}, but the constraints do '
+            "not bound it on both sides. Declare it with bounds=(low, high); for a controller, use "
             "bl.controllers.fixed_order(nu, ny, bounds=...) or --max-gain."
         )

@@ -159,11 +159,11 @@ class ScaledLoop:
             value = math.inf if self.is_norm and not self.is_mu else value
         else:
             value, k, blocks = worst_perturbation(M, owners, sizes, False)
-        values = {**known, **dict(zip(distinct, blocks, strict=False))}
+        values: Point = {**known, **dict(zip(distinct, blocks, strict=False))}
         return WorstCase(value, Scenario(values), math.inf, float(at[k]))
 
     def analysed(self, point: Point, over_ranges: Any) -> WorstCase:
-        """`over_ranges(measure)` gives the proved bound of a scaled norm, and its worst scenario."""
+        """`over_ranges(measure)` gives the proved bound of a scaled norm, and its worst case."""
         best = self.attained(point)
         design = Substitution(as_constants({v: x for v, x in point.items() if not v._is_uncertain}))
         bound, is_gain = math.inf, self.is_norm and not self.is_mu

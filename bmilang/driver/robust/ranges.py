@@ -13,10 +13,12 @@ from bmilang.compiler.model import Model
 from bmilang.compiler.operators.fractional import NotRational, fractional
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.program import Program, compile_program
+from bmilang.compiler.recognition.convex_parts import convex_of_rational
 from bmilang.compiler.space import Space
 from bmilang.driver.proving.loops import family_of, powers_of
 from bmilang.driver.proving.search import Incumbent, branch_and_bound
 from bmilang.driver.running.monitor import Monitor
+from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point, Substitution, as_constants
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry, Maximum, Measure, Sum, Weighted
@@ -178,17 +180,7 @@ class Ranges:
                 shares = tuple(part._evaluate(self.space.point(self._x)) for part in varying)
                 return bounds.OfParts(parts, True, shift=shift, shares=shares)
             case LargestEntry() | LambdaMax():
-                F, is_matrix = measure.expression, isinstance(measure, LambdaMax)
-                form = fractional(F, *frame) if F.degree == math.inf else None
-                powers = (
-                    powers_of(F, self.space)
-                    if form is None
-                    else np.bincount(form.owners, minlength=len(self.low))
-                )
-                grid = Grid(tuple(powers.tolist()))
-                return bounds.OfMatrix(
-                    Operator.of(F, self.space), is_matrix, grid, self._middle, form
-                )
+                return self._of_matrix(measure.expression, isinstance(measure, LambdaMax))
             case HinfNorm() if measure.band is None:
                 kind = bounds.OfHinf
             case H2Norm() if measure._form[1].degree <= 1 and not measure._obstacle(
@@ -202,3 +194,15 @@ class Ranges:
         if measure.system.nstates > _MOST_STATES:
             raise NotRational(f"{measure} is too large for a bound on a box.")
         return kind(family_of(measure, *frame), len(self.low))
+
+    def _of_matrix(self, F: Expression, is_matrix: bool) -> bounds.OfMatrix:
+        outer = form = None
+        if not is_matrix and (parts := convex_of_rational(F)):
+            outer, F = Operator.of(parts[0], Space.of(parts[0].variables())), parts[1]
+        if F.degree == math.inf:
+            form = fractional(F, self.space, self._middle, self._radii)
+            powers = np.bincount(form.owners, minlength=len(self.low))
+        else:
+            powers = powers_of(F, self.space)
+        grid, operator = Grid(tuple(powers.tolist())), Operator.of(F, self.space)
+        return bounds.OfMatrix(operator, is_matrix, grid, self._middle, form, outer)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from bmilang.compiler.space import Space
 from bmilang.driver.proving.loops import powers_of
+from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.robust.ranges import Ranges
 from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint, renewed
@@ -26,10 +28,10 @@ from bmilang.numerics.boxes.bernstein import Grid
 # exact. With more, they come in as they turn out to be the worst.
 _FEW_PARAMETERS, _FEW_EXACT = 2, 4
 # An active constraint cannot be proved between its scenarios, so it is met with this much to spare
-# there: as a share of a norm or of a rate, and of the size of a matrix.
+# there: as a share of a norm or of a rate, and of the terms of each entry or diagonal entry.
 _SPARE_OF_MEASURE, _SPARE_OF_MATRIX = 2e-3, 1e-6
-# An inequality that is not strict may miss by this share of its size, as it may without a range.
-_TOLERANCE = 1e-9
+# Where nothing can be spared, an inequality may miss by this share, as it may without a range.
+_TOLERANCE, _ROUNDING = 1e-9, 1e-13
 _MOST_NODES = 1000
 
 
@@ -66,8 +68,9 @@ class Demand:
         self.measure, self.parameters = measure, uncertain_among(measure.variables())
         self.scenarios = first_scenarios(self.parameters)
 
-    def over_ranges(self, design: Point, seed: int) -> Ranges:
-        ranges = Ranges(self.measure._mapped(Substitution(as_constants(design))), seed)
+    def over_ranges(self, design: Point, seed: int, measure: Measure | None = None) -> Ranges:
+        measure = self.measure if measure is None else measure
+        ranges = Ranges(measure._mapped(Substitution(as_constants(design))), seed)
         ranges.search(self.scenarios)
         return ranges
 
@@ -84,7 +87,8 @@ class Condition(Demand):
 
     def __init__(self, constraint: Constraint) -> None:
         super().__init__(excess_of(constraint))
-        self.constraint, self.spare = constraint, 0.0
+        self.constraint, self.spare = constraint, np.zeros(1)
+        self.has_no_room = False
         powers = self._powers()
         self.is_exact = powers is not None and (
             powers.max() <= 1 or isinstance(constraint, Equality)
@@ -120,38 +124,85 @@ class Condition(Demand):
 
     def copies(self, fixing: dict[tuple, Substitution]) -> Iterator[Constraint]:
         for scenario in self.scenarios:
-            yield renewed(self.constraint._mapped(shared(fixing, scenario)), self.spare)
+            copy = self.constraint._mapped(shared(fixing, scenario))
+            if isinstance(copy, MeasureBound) or not self.spare.any():
+                yield renewed(copy, float(self.spare.max()))
+            else:
+                yield renewed(copy._mapped(lambda F: F + self._shaped(self.spare)))
 
-    def size(self, design: Point) -> float:
-        """What its excess is small beside."""
-        point, constraint = {**design, **self.scenarios[-1]}, self.constraint
+    def _shaped(self, sizes: Array) -> Array:
+        F = self.constraint._expressions()[0]
+        return np.diag(sizes) if self._is_matrix else sizes.reshape(F.shape)
+
+    @property
+    def _is_matrix(self) -> bool:
+        return isinstance(self.constraint, ExpressionConstraint) and self.constraint._is_matrix
+
+    def _sizes(self, design: Point) -> Array:
+        """What the excess is small beside: for each entry, or each row of a matrix inequality."""
+        points, constraint = [{**design, **s} for s in self.scenarios], self.constraint
         if not isinstance(constraint, MeasureBound):
-            return float(
-                graph.evaluate_with_magnitude(constraint._expressions()[0], point)[1].max()
-            )
-        level = abs(LargestEntry(constraint.bound)._evaluate(point))
-        fixed = constraint.measure._mapped(Substitution(as_constants(point)))
-        paces = [
-            m._form[0].pace
-            for m in fixed._leaves()
-            if isinstance(m, LoopMeasure) and m._is_on_poles
-        ]
-        return min(paces) if paces else level or 1.0
+            F = constraint._expressions()[0]
+            terms = np.max([graph.evaluate_with_magnitude(F, point)[1] for point in points], axis=0)
+            sizes = np.diag(terms) if self._is_matrix else terms.ravel()
+            return np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0)
+        level = abs(LargestEntry(constraint.bound)._evaluate(points[-1]))
+        fixed = constraint.measure._mapped(Substitution(as_constants(points[-1])))
+        loops = (m for m in fixed._leaves() if isinstance(m, LoopMeasure) and m._is_on_poles)
+        return np.array([min((m._form[0].pace for m in loops), default=level or 1.0)])
 
-    def level(self, design: Point) -> float:
-        """The excess that must not be passed."""
-        constraint = self.constraint
-        if constraint._strict:
-            return -(constraint._margin or 0.0) * (1 - 1e-6)
-        return _TOLERANCE * self.size(design)
+    def examined(self, design: Point, seed: int) -> Finding:
+        sizes, constraint = self._sizes(design), self.constraint
+        margin = (constraint._margin or 0.0) * (1 - 1e-6)
+        if isinstance(constraint, MeasureBound):
+            measure = self.measure + margin if margin else self.measure
+            unit = float(sizes[0])
+        else:
+            # In its own units, a large row would hide what a small one misses by.
+            F, unit = constraint._expressions()[0] + self._shaped(margin + 0 * sizes), 1.0
+            D = self._shaped(sizes ** (-0.5 if self._is_matrix else -1.0))
+            measure = LambdaMax(D @ F @ D) if self._is_matrix else LargestEntry(F * D)
+        is_sharp = constraint._strict or self.spare.any()
+        level = 0.0 if is_sharp else _TOLERANCE * unit
+        return Finding(self, self.over_ranges(design, seed, measure), design, level, sizes, unit)
 
-    def leave_room(self, design: Point) -> bool:
-        """Ask the scenarios for something to spare; False if that is done, or of no use."""
-        if self.spare or self.is_exact:
-            return False
-        share = _SPARE_OF_MEASURE if isinstance(self.constraint, MeasureBound) else _SPARE_OF_MATRIX
-        self.spare = share * self.size(design)
-        return bool(self.spare)
+
+@dataclass(frozen=True)
+class Finding:
+    """A condition at one design. The excess in `ranges` is small beside `unit`."""
+
+    condition: Condition
+    ranges: Ranges
+    design: Point
+    # The excess that must not be passed.
+    level: float
+    sizes: Array
+    unit: float
+
+    @property
+    def is_tolerated(self) -> bool:
+        """Whether it holds only by its tolerance."""
+        return self.ranges.value > _ROUNDING * self.unit
+
+    def teach(self) -> bool:
+        """Give the condition what this design has missed; False if there is nothing."""
+        condition, excess, news = self.condition, self.ranges.value / self.unit, False
+        if excess > _ROUNDING - (condition.spare / self.sizes).min() / 2:
+            news = condition.add(self.ranges.at)
+        # Near its limit a measure cannot be proved; a matrix can, unless it goes beyond.
+        is_formula = condition.measure._is_algebraic
+        is_near = excess > (_ROUNDING if is_formula else -_SPARE_OF_MEASURE / 2)
+        if is_near and not (condition.is_exact or condition.spare.any() or condition.has_no_room):
+            condition.spare = self.sizes * (_SPARE_OF_MATRIX if is_formula else _SPARE_OF_MEASURE)
+            return True
+        return news
+
+    def worst_case(self, bound: float) -> WorstCase:
+        """In the units of the constraint, from a bound on the excess."""
+        at, margin = self.ranges.at, self.condition.constraint._margin or 0.0
+        value = self.condition.measure._evaluate({**self.design, **at})
+        size = (self.sizes.max() if bound > 0 else self.sizes.min()) / self.unit
+        return WorstCase(value, Scenario(at), max(value, bound * float(size) - margin * (1 - 1e-6)))
 
 
 def shared(fixing: dict[tuple, Substitution], scenario: Point) -> Substitution:

@@ -129,7 +129,7 @@ class _Synthesis:
 
     def _start(self) -> Point | None:
         """D-K steps on the nominal parameters. None if no controller stabilises that loop."""
-        scalings = {v: x for loop in self.loops.values() for v, x in loop.neutral().items()}
+        scalings: Point = {v: x for loop in self.loops.values() for v, x in loop.neutral().items()}
         levels = {key: self.limits.get(key, 1.0) for key in self.levels}
         best: tuple[float, Point, dict[int, float]] | None = None
         for _ in range(_MOST_STEPS):
@@ -183,7 +183,7 @@ class _Synthesis:
         self, point: Point, levels: dict[int, float], powers: tuple[float, ...]
     ) -> tuple[float, dict[int, float], Point]:
         """A figure that falls as the design improves; new levels; and new scalings."""
-        merits, levels, scalings = [], dict(levels), {}
+        merits, levels, scalings = [], dict(levels), dict[Variable, Any]()
         for key, loop in self.loops.items():
             is_free = key in levels and key not in self.limits
             if is_free and (attained := loop.attained(point).value) < math.inf:

@@ -20,7 +20,7 @@ from bmilang.driver.results.result import Result, Status
 from bmilang.driver.results.series import as_asked, continuing, totalled
 from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.robust.ranges import Ranges
-from bmilang.driver.robust.requirements import Condition, Demand, nominal_of, shared
+from bmilang.driver.robust.requirements import Condition, Demand, Finding, nominal_of, shared
 from bmilang.driver.running.monitor import INTERRUPTED, OUT_OF_TIME, Monitor, relative_gap
 from bmilang.driver.solve import one_blas_thread, solve
 from bmilang.language.expressions.graph import variables_of
@@ -48,13 +48,13 @@ class _Round:
 
     result: Result
     cost: Ranges | None
-    conditions: list[tuple[Condition, Ranges, float]]
+    conditions: list[Finding]
     has_spare: bool
     bounds: list[float] | None = None
 
     @property
     def violation(self) -> float:
-        excess = [ranges.value - level for _, ranges, level in self.conditions]
+        excess = [(c.ranges.value - c.level) / c.unit for c in self.conditions]
         return math.inf if self.cost and self.cost.value == math.inf else max([0.0, *excess])
 
 
@@ -84,7 +84,7 @@ class _Design:
 
     def run(self) -> Result:
         try:
-            while len(self.rounds) < _MOST_ROUNDS and (result := self._solved()).feasible:
+            while len(self.rounds) < _MOST_ROUNDS and (result := self._next()).feasible:
                 with one_blas_thread(), np.errstate(all="ignore"):
                     self.rounds.append(latest := self._examined(result))
                     if result.status == "unbounded" and not latest.violation:
@@ -140,12 +140,25 @@ class _Design:
                 break
         return result
 
+    @property
+    def _has_spare(self) -> bool:
+        return any(condition.spare.any() for condition in self.conditions)
+
+    def _next(self) -> Result:
+        result = self._solved()
+        is_cramped = not result.feasible and self._has_spare and not self.monitor.should_stop()
+        return self._without_spare() if is_cramped else result
+
+    def _without_spare(self) -> Result:
+        for condition in self.conditions:
+            condition.spare, condition.has_no_room = np.zeros(1), True
+        return self._solved()
+
     def _examined(self, result: Result) -> _Round:
         design, seed = result._point, self.options.seed + len(self.rounds)
-        open_ = [c for c in self.conditions if not c.is_settled]
-        found = [(c, c.over_ranges(design, seed), c.level(design)) for c in open_]
-        cost = self.cost and self.cost.over_ranges(design, seed)
-        return _Round(result, cost, found, any(c.spare for c in self.conditions))
+        found = [c.examined(design, seed) for c in self.conditions if not c.is_settled]
+        cost = self.cost.over_ranges(design, seed) if self.cost else None
+        return _Round(result, cost, found, self._has_spare)
 
     def _own_cost(self, result: Result) -> float:
         """The cost on the scenarios. `reported` only ever changes a sign."""
@@ -161,28 +174,21 @@ class _Design:
     def _learn(self, latest: _Round) -> bool:
         """Add what the design has missed, and say if there was any."""
         news = not self._is_settled(latest) and self.cost.add(latest.cost.at)  # type: ignore[union-attr]
-        design = latest.result._point
-        for condition, ranges, level in latest.conditions:
-            if ranges.value > level - condition.spare / 2:
-                news |= condition.add(ranges.at)
-            # Near its limit a measure cannot be proved; a matrix can, unless it goes beyond.
-            reach = 1e-3 * condition.size(design) * (not condition.measure._is_algebraic)
-            if ranges.value > level - reach:
-                news |= condition.leave_room(design)
-        return bool(news)
+        return any([news, *(finding.teach() for finding in latest.conditions)])
 
     def _prove(self, latest: _Round) -> None:
         gap, workers, monitor = self.options.gap or PROOF_GAP, self.options.workers, self.monitor
-        latest.bounds = [r.prove(gap, monitor, level, workers) for _, r, level in latest.conditions]
+        latest.bounds = [c.ranges.prove(gap, monitor, c.level, workers) for c in latest.conditions]
         if latest.cost is not None and not latest.violation:
             latest.bounds.append(latest.cost.prove(gap, monitor, None, workers))
 
     def _final(self) -> Result:
-        def rank(found: _Round) -> tuple[float, float]:
+        def rank(found: _Round) -> tuple[float, bool, float]:
             cost = found.cost.value if found.cost else self._own_cost(found.result)
             # Within the share at which rounds end, the last is as good, and has its proof.
             is_proved = found is self.rounds[-1] and found.bounds is not None
-            return found.violation, cost - is_proved * _SETTLED_LOOP * min(abs(cost), 1e300)
+            cost -= is_proved * _SETTLED_LOOP * min(abs(cost), 1e300)
+            return found.violation, any(c.is_tolerated for c in found.conditions), cost
 
         best = min(reversed(self.rounds), key=rank, default=None)
         while best is not None and not best.violation and best.bounds is None:
@@ -201,7 +207,7 @@ class _Design:
     def _success(self, best: _Round) -> Result:
         assert best.bounds is not None
         result, pairs = best.result, list(zip(best.conditions, best.bounds, strict=False))
-        is_proved = all(bound <= level for (_, _, level), bound in pairs)
+        is_proved = all(bound <= finding.level for finding, bound in pairs)
         if best.cost is not None:
             value, bound = self.reported(best.cost.value), self.reported(best.bounds[-1])
             result, is_proved = replace(result, value=value), is_proved and math.isfinite(bound)
@@ -209,9 +215,10 @@ class _Design:
         else:
             worst = self._tightest(best)
         # Scenarios relax the problem, unless they ask for something to spare.
-        known = [
-            r.result.bound for r in self.rounds if not r.has_spare and r.result.bound is not None
-        ]
+        relaxed = [found.result for found in self.rounds if not found.has_spare]
+        if best.has_spare and result.status == "optimal" and not self.monitor.should_stop():
+            relaxed.append(self._without_spare())
+        known = [found.bound for found in relaxed if found.bound is not None]
         result = replace(
             result, bound=max(known, key=self.reported, default=None), worst_case=worst
         )
@@ -239,8 +246,8 @@ class _Design:
 
     def _tightest(self, best: _Round) -> WorstCase:
         found = [
-            WorstCase(r.value, Scenario(r.at), b)
-            for (_, r, _), b in zip(best.conditions, best.bounds or (), strict=False)
+            finding.worst_case(bound)
+            for finding, bound in zip(best.conditions, best.bounds or (), strict=False)
         ]
         for condition in (c for c in self.conditions if c.is_settled):
             values = [
@@ -255,15 +262,16 @@ class _Design:
         return max(found, key=lambda case: case.value)
 
     def _failure(self, best: _Round | None) -> Result:
-        last, has_spare = self.runs[-1], any(c.spare for c in self.conditions)
-        if not last.feasible and not (last.status == "infeasible" and has_spare):
+        last = self.runs[-1]
+        if not last.feasible and not (last.status == "infeasible" and self._has_spare):
             return last
         message, worst = "No feasible point was found.", None
         if best is not None:
-            culprits = [(r.value - level, r) for _, r, level in best.conditions]
+            culprits = [(c.ranges.value / c.unit, c.ranges) for c in best.conditions]
             culprits += [(math.inf, best.cost)] if best.cost and best.cost.value == math.inf else []
             ranges = max(culprits, key=lambda pair: pair[0])[1]
-            worst = WorstCase(ranges.value, Scenario(ranges.at), math.inf)
+            own = (c.worst_case(math.inf) for c in best.conditions if c.ranges is ranges)
+            worst = next(own, WorstCase(ranges.value, Scenario(ranges.at), math.inf))
             message += (
                 f" The best fails at {', '.join(f'{k} = {x:.6g}' for k, x in worst.at.items())}."
             )

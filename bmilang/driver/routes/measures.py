@@ -14,7 +14,7 @@ from bmilang.driver.routes.diagnosis import refuse_hidden_modes
 from bmilang.driver.routes.projected import search_on_projections
 from bmilang.driver.routes.sound_gains import with_sound_gains
 from bmilang.driver.running.default_search import search_automatically
-from bmilang.driver.running.designed_starts import DesignedStarts, designers
+from bmilang.driver.running.designed_starts import DesignedStarts, Designer, designers
 from bmilang.driver.running.monitor import Monitor
 from bmilang.driver.running.multistart import answer_of, judged, multistart
 from bmilang.driver.running.starts import Starts
@@ -48,6 +48,7 @@ class _Search:
             -math.inf if model.cost is None else measure_bound(model.cost, monitor.deadline)
         )
         self.settings = self._aiming_at(options.gap or 0.0)
+        self.designer: Designer | None = None
 
     def above_bound(self, share: float) -> float:
         return self.bound + share * abs(self.bound) if self.bound > -math.inf else self.bound
@@ -81,6 +82,7 @@ class _Search:
         program, options, monitor = starts.program, self.options, self.monitor
         if not (found := designers(starts)):
             return starts, None
+        self.designer = found[0]
         self.settings = self._aiming_at(options.gap or (0.0 if options.tol else FULL_ORDER_GAP))
         vanished = -math.inf if options.tol else vanishing_cost(self.model.cost)
         self.settings = replace(self.settings, goal=max(self.settings.goal, vanished))
@@ -94,10 +96,14 @@ class _Search:
         best = confirm(program, ranked[0])
         if options.starts == 1 or program.space.size > POLICY.many_variables or self._is_near(best):
             best = polished(program, found[0], best, options, self.settings, monitor)
+        # Only a design for the very norm that is minimised says how well it will do once tuned.
+        is_telling = len(program.loops) == 1 and self.model.norms and not ranked[0].rank[0]
         if not (options.starts or options.tol or options.gap):
             goal = max(self.above_bound(POLICY.same_optimum), vanished)
-            self.settings = replace(self.settings, goal=goal, effort=POLICY.designed_effort)
-        designs = [best.x, *(design.x for design in ranked[1 : POLICY.most_designs])]
+            effort = POLICY.designed_effort if is_telling else 1.0
+            self.settings = replace(self.settings, goal=goal, effort=effort)
+        count = POLICY.most_designs if is_telling else POLICY.most_untelling_designs
+        designs = [best.x, *(design.x for design in ranked[1:count])]
         return DesignedStarts(program, starts.given, starts.seed, designs), best
 
     def _settles(self, starts: Starts, best: Iterate) -> bool:
@@ -127,6 +133,11 @@ class _Search:
 
         if self.method == "auto":
             best = min(filter(None, [automatic(options), rival]), key=lambda found: found.rank)
+            if rival and self.designer and not (best.rank[0] or self._is_near(best)):
+                # The race has moved along the directions that only change coordinates, and crawls.
+                best = polished(
+                    starts.program, self.designer, best, options, self.settings, self.monitor
+                )
             best = judged(starts, best, options, self.monitor)
         else:
             best = multistart(starts, self.method, options, self.monitor)

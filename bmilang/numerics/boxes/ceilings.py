@@ -45,7 +45,7 @@ def on_boundary(centres: Centres, edges: Vector, step: float) -> tuple[Array, Ve
     """
     poles, edges = centres.modal.poles, edges[:, None]
     poles = (poles - edges) / (poles + edges) if centres.loop.discrete else poles - edges
-    is_inside = (poles.real < 0).all(axis=1) & centres.is_sound
+    is_inside = np.where(centres.is_sound, poles.real.max(axis=1, initial=-np.inf), 0.0) < 0
     if not poles.shape[1]:
         return np.full((len(poles), 1), np.inf + 0j), np.where(is_inside, 0.0, np.inf)
     poles = np.where(is_inside[:, None], poles, -1.0)

@@ -8,6 +8,7 @@ than a test near one pole does.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from math import comb, prod
@@ -63,7 +64,7 @@ class Characteristic:
         values = np.concatenate([-a, minors], axis=2) - rounding.max(axis=0)
         return Witnesses.of(grid, values, np.zeros(values.shape), 0.0)
 
-    def _on_grid(self, grid: Grid, centres: Array, radii: Array, size: np.ufunc) -> Array:
+    def _on_grid(self, grid: Grid, centres: Array, radii: Array, size: Callable) -> Array:
         values = np.broadcast_to(
             size(self.terms).reshape(1, 1, -1), (len(centres), 1, self.terms.size)
         )

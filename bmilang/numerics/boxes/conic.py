@@ -17,6 +17,8 @@ _ROUNDING = 200 * EPS
 # An unknown without bounds needs a residual that is rounding, or one too small to matter as far
 # out as this, in units where it has size one.
 _FARTHEST = 1e12
+# With a larger residual the bound would only repeat that assumption.
+_LARGEST_RESIDUAL = 1e-10
 _CORRECTIONS = 3
 _TOLERANCE = 1e-8
 
@@ -79,7 +81,7 @@ def _checked(program: Conic, z: Vector) -> tuple[float, Vector]:
         boxed = (abs(residual) * (np.arange(len(c)) > 0) + rounding)[is_boxed].sum()
         unexplained = np.maximum(abs(residual[free]) - rounding[free], 0.0).sum()
         bound = float(residual[0] - boxed - _FARTHEST * unexplained)
-        best = (bound, z) if bound > best[0] else best
+        best = (bound, z) if bound > best[0] and unexplained <= _LARGEST_RESIDUAL else best
         if not unexplained > 0:
             break
         z = _corrected(cones, A[:, free], z, residual[free])

@@ -48,7 +48,8 @@ def from_gramian(
     `from_above` turns each inequality round: where b is 1, the box is stable and `a` bounds it.
     """
     loop, n, (nz, nw) = centres.loop, centres.loop.states, centres.loop.D11.shape
-    is_stable = (loop.decay(centres.modal.poles) > 0).all(axis=1) & centres.is_sound
+    decays = loop.decay(centres.modal.poles).min(axis=1, initial=np.inf)
+    is_stable = np.where(centres.is_sound, decays, 0.0) > 0
     a, values = np.full((grid.size, len(is_stable), 1), -1.0), np.full(len(is_stable), np.inf)
     b = np.zeros(a.shape)
     if is_stable.any():

@@ -139,8 +139,8 @@ class Lifting:
                 terms: dict[Monomial, float] = {(): -1.0}
                 for i, (offset, slope) in itertools.chain(*choice):
                     grown = Counter[Monomial]()
-                    grown.update({m: offset * value for m, value in terms.items()})  # type: ignore[misc]
-                    grown.update({_product(m, (i,)): slope * value for m, value in terms.items()})  # type: ignore[misc]
+                    grown.update({m: offset * value for m, value in terms.items()})
+                    grown.update({_product(m, (i,)): slope * value for m, value in terms.items()})
                     terms = dict(grown)
                 rows.append(np.zeros(len(self.monomials)))
                 rows[-1][[self.place[m] for m in terms]] = list(terms.values())

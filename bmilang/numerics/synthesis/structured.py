@@ -159,7 +159,7 @@ def worst_perturbation(
             for k in range(len(sizes))
         ]
         blocks = [
-            _unit(np.conj(pull) + 0.2 * abs(pull).max(axis=(1, 2), keepdims=True) * old)
+            _unit(np.conj(pull) + 0.2 * np.abs(pull).max(axis=(1, 2), keepdims=True) * old)
             for pull, old in zip(pulls, blocks, strict=True)
         ]
     return best

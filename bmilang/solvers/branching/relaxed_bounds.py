@@ -93,7 +93,7 @@ def tightened(
             if should_stop():
                 return low, high
             least = lower_bound(
-                program._replace(c=sign * np.eye(1, len(program.c), 1 + i)[0])
+                program._replace(c=sign * np.eye(1, len(program.c), 1 + int(i))[0])
             ).bound
             edge = centre[i] + sign * radius[i] * least if radius[i] else centre[i]
             edge -= sign * 1e-14 * (abs(centre[i]) + abs(edge)) if math.isfinite(edge) else 0.0

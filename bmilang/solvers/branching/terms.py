@@ -55,7 +55,7 @@ class Term:
         raise NotImplementedError
 
     def bounded(self, batch: Batch, aims: Vector | None) -> tuple[Proof, Vector]:
-        """What can be proved, aiming at the given levels or its own; and its values at the centres."""
+        """What can be proved, aiming at these levels or its own; and the centres' values."""
         raise NotImplementedError
 
     def beyond(self, batch: Batch, level: float) -> tuple[list[Witnesses], Vector]:

@@ -18,7 +18,7 @@ _SHORTEST, _SHORTEST_OF_FIRST = 1e-11, 1e-15
 
 
 class Boxes(NamedTuple):
-    """One in each row. No cost in it is below its bound; it is next cut across `sides` at `cuts`."""
+    """One in each row. No cost in it is below its bound; it is cut across `sides` at `cuts`."""
 
     low: Array
     high: Array
@@ -63,7 +63,7 @@ class Bounder(Protocol):
 
 @dataclass
 class Tree:
-    """`closed` is the lowest bound of what was left behind; `stuck` counts boxes too small to cut."""
+    """`closed` is the lowest bound of those left behind; `stuck` counts any too small to cut."""
 
     open: Boxes
     first: Boxes

@@ -109,19 +109,26 @@ class OfPoles(_OfLoop):
 
 @dataclass(frozen=True)
 class OfMatrix(Ceiling):
-    """The largest eigenvalue or entry. `form` gives the denominator of a rational matrix."""
+    """The largest eigenvalue or entry: of a matrix, or of a convex function `outer` of a column.
+
+    `form` gives the denominator of a rational matrix.
+    """
 
     operator: Operator
     is_matrix: bool
     grid: Grid
     origin: Vector
     form: Fractional | None = None
+    outer: Operator | None = None
 
     @property
     def work(self) -> int:
         return self.grid.size * max(self.operator.shape) // 8 + 1
 
     def _top(self, F: Array) -> Array:
+        if self.outer is not None:
+            values = self.outer.value(np.nan_to_num(F).reshape(-1, F.shape[-2]))
+            F = values.reshape(*F.shape[:-2], *self.outer.shape)
         F = np.nan_to_num(F, nan=1e300)
         return np.linalg.eigvalsh(F)[..., -1] if self.is_matrix else F.max(axis=(-2, -1))
 
@@ -138,7 +145,9 @@ class OfMatrix(Ceiling):
             )
         N, of_d = (self.grid.coefficients(M) for M in (F * d[..., None, None], d))
         rounding = _POLYNOMIAL_ERROR * self.grid.amplification * abs(N).max(axis=(0, 2, 3))
-        tops = np.where(of_d > 0, (self._top(N) + rounding) / of_d, np.inf)
+        # Each value in the box is a convex combination of these ratios.
+        tops = self._top(N / of_d[..., None, None])
+        tops = np.where(of_d > 0, tops + rounding / of_d + _POLYNOMIAL_ERROR * abs(tops), np.inf)
         doubts = self.grid.variation(np.nan_to_num(tops - self._top(F), posinf=0.0))
         return Found(tops.max(axis=0), self.at(self.origin + centres), doubts)
 

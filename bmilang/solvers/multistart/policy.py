@@ -74,6 +74,8 @@ class SearchPolicy:
     # So many of the designs enter a race, which then needs only this share of the work.
     most_designs: int = 2
     designed_effort: float = 0.6
+    # Designs that are unstable, or were made for a part of the problem, rank badly; more enter.
+    most_untelling_designs: int = 12
 
     # The bundle method polishes the best point; BFGS leaves much more to do beside a constraint.
     polish_steps: int = 12

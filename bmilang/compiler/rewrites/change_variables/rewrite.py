@@ -20,7 +20,8 @@ from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
 from bmilang.compiler.rewrites.fix_scalars import complicating_scalars
 from bmilang.compiler.space import Space
 from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint, Inequality
-from bmilang.language.expressions.graph import Point, evaluate
+from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.graph import Point, evaluate, generic_point
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, dense
 
@@ -125,22 +126,27 @@ class ChangeVariables(Rewrite):
     def _is_definite(self) -> bool:
         """Whether the model's own constraints rule out a singular matrix."""
         assert self._found is not None
-        zero = {v: np.zeros(v._dims) for v in self.original.variables}
         inverted = {
             x.symbol for w in self._found[0].meanings.values() for x in w.letters if x.is_inverse
         }
         written = [c for c in self.original.constraints if isinstance(c, ExpressionConstraint)]
-        own = [c for c in written if len(c.expression.variables()) == 1]
-        definite = {
-            c._expressions()[0].variables()[0]
-            for c in own
-            if c._is_matrix and (c._strict or np.linalg.eigvalsh(_constant(c, zero))[0] > 0)
-        }
-        return len(definite) >= len(inverted)
+        return all(any(_keeps_definite(c, s.expression) for c in written) for s in inverted)
 
 
-def _constant(constraint: ExpressionConstraint, zero: Point) -> Array:
-    return dense(evaluate(constraint.expression, zero))
+def _keeps_definite(constraint: ExpressionConstraint, X: Expression) -> bool:
+    """Whether it reads X ≻ C with C ⪰ 0, or X ⪰ C with C ≻ 0."""
+    F = constraint.expression
+    if not constraint._is_matrix or F.degree != 1 or set(F.variables()) != set(X.variables()):
+        return False
+    C = dense(evaluate(F, {v: np.zeros(v._dims) for v in F.variables()}))
+    point = generic_point(F.variables())
+    value, own = dense(evaluate(F, point)), dense(evaluate(X, point))
+    if own.shape != value.shape:
+        return False
+    factor = ((C - value) * own).sum() / (own * own).sum()
+    is_plain = factor > 0 and abs(C - factor * own - value).max() <= 1e-12 * abs(value).max()
+    least = np.linalg.eigvalsh(C)[0]
+    return bool(is_plain and (least > 0 or (constraint._strict and least == 0)))
 
 
 class _Search:
