@@ -10,6 +10,10 @@ import numpy as np
 SEEDS = range(100, 120)
 FAMILIES = [
     "beam",
+    "full_order",
+    "reduced_order",
+    "fast_sampling",
+    "dynamic_lemma",
     "multiplier",
     "ellipsoid",
     "guaranteed_cost",

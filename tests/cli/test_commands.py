@@ -170,6 +170,16 @@ def test_a_late_write_failure_keeps_the_answer(run):
     assert Path("r.json").exists()
 
 
+def test_the_full_order_and_a_global_proof_agree_with_the_closed_form(run):
+    proof = ["--method", "global", "--gap", 0.001, "--max-gain", 10]
+    for flags in (["--order", "full"], proof):
+        code, result, _ = run("synth", SCALAR, "--objective", "h2", *flags)
+        assert code == 0 and result["value"] == pytest.approx(LQR, rel=1e-3)
+    assert result["status"] == "optimal" and 0.999 * LQR <= result["bound"] <= LQR
+    assert "--max-gain" in run("synth", "PSM", "--method", "global", "--starts", 1)[1]["error"]
+    assert "as a number" in run("synth", SCALAR, "--order", "full", "--max-gain", 1)[1]["error"]
+
+
 def test_a_bug_is_not_mistaken_for_infeasibility(run, monkeypatch):
     monkeypatch.setitem(commands.COMMANDS, "synth", lambda args: 1 / 0)
     code, _, err = run("synth", "PSM")
