@@ -185,8 +185,14 @@ def _with_bound_judged(answer: Answer, checked: Verification, options: Options) 
     excess = checked.cost - answer.bound
     if excess < -_REFUTING * abs(answer.bound):
         return replace(answer, bound=-math.inf)
-    is_within = options.gap and excess <= options.gap * max(abs(checked.cost), abs(answer.bound))
-    return replace(answer, verdict="optimal") if is_within else answer
+    return (
+        replace(answer, verdict="optimal") if _is_within_gap(answer, checked, options) else answer
+    )
+
+
+def _is_within_gap(answer: Answer, checked: Verification, options: Options) -> bool:
+    allowed = (options.gap or math.nan) * max(abs(checked.cost), abs(answer.bound))
+    return checked.cost - answer.bound <= allowed < math.inf
 
 
 def _status(answer: Answer, checked: Verification) -> Status:
@@ -212,7 +218,7 @@ def _result(
     status = _status(answer, checked)
     cost = -math.inf if status == "unbounded" else checked.cost if checked.feasible else math.inf
     sentences = [_SUMMARIES[status], cause, checked.warning]
-    if status == "optimal" and options.gap:
+    if status == "optimal" and options.gap and _is_within_gap(answer, checked, options):
         sentences[0] = f"The optimum was found, to within {100 * options.gap:g}%."
     if status == "unbounded":
         sentences.append(explain_unbounded(model))

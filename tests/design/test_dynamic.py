@@ -179,3 +179,22 @@ def test_a_sweep_falls_to_the_bound():
     assert [r.controller.nstates for r in results] == [4, 0, 2]
     assert results[1].value >= results[2].value >= results[0].value >= results[0].bound
     assert list(bl.plot.orders(results).lines[0].get_xdata()) == [0, 2, 4]
+
+
+def test_integrators_under_a_slow_weight_do_not_set_the_unit_of_time():
+    s, W = bl.tf("s"), bl.makeweight(1e4, 1, 0.5)
+    plant, shifted = (bl.mixed_sensitivity(10 / (s - a) ** 2, W, 0.1) for a in (0, 0.01))
+    rival = control.hinfsyn(shifted.to_system().to_control(), 1, 1)[2]
+    assert bl.synthesize(plant, "full").value <= rival
+
+
+def test_the_full_order_takes_constant_expressions_and_parameters():
+    a = bl.Parameter(value=1.0)
+    plant = bl.Plant(bl.bmat([[a]]), [[1, 0]], 1, [[1], [0]], 1, D12=[[0], [1]], D21=[[0, 1]])
+    assert bl.synthesize(plant, "full").value == pytest.approx(1 + 3**0.5, rel=2e-3)
+
+
+def test_a_scalar_may_be_the_only_gain():
+    x = bl.Variable(bounds=(0, 5))
+    result = bl.Problem(bl.Minimize(bl.hinf_norm(bl.StateSpace([[-x - 0.1]], 1, 1)) + x)).solve()
+    assert result.value == pytest.approx(1.9, rel=1e-5)

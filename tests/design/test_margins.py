@@ -57,3 +57,14 @@ def test_the_spinning_satellite_is_robust_one_loop_at_a_time_only():
         found = bl.margins(units * G * np.linalg.inv(units))
         assert found.phase == pytest.approx(90) and found.gain_range == (0, np.inf)
         assert found.disk == pytest.approx(0.0997, rel=0.01)
+
+
+def test_no_crossing_is_lost_to_rounding():
+    s = bl.tf("s")
+    for k in np.arange(1.1, 5, 0.1):
+        assert bl.margins(k / (s + 1)).phase == pytest.approx(180 - np.degrees(np.arccos(1 / k)))
+        assert bl.margins(0.365 * k / (s * (s + 1) ** 2)).gain == pytest.approx(2 / (0.365 * k))
+    assert bl.margins(bl.append(1 / s, 1 / (s + 1) ** 3)).gain == pytest.approx(8)
+    assert bl.margins(bl.pade(1, 18) * 0.5 / s).gain == pytest.approx(np.pi)
+    marginal = bl.margins(8 / (s + 1) ** 3)
+    assert (marginal.stable, marginal.gain, marginal.phase) == (False, 1, 0)

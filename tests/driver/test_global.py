@@ -128,3 +128,42 @@ def test_workers_and_a_full_memory_change_no_proof(monkeypatch):
     monkeypatch.setattr(tree, "_MOST_BYTES", 0)
     monkeypatch.setattr("bmilang.solvers.branching.loop_bounds._LARGEST_BATCH", 2)
     assert is_proved(design(), alone.value)
+
+
+def test_a_singular_lyapunov_matrix_is_not_ruled_out():
+    k, P = bl.Variable(bounds=(1.5, 2)), bl.Variable((2, 2), symmetric=True, name="P")
+    decrease = bl.he(P @ bl.bmat([[k - 1, 0], [0, -1]])) << 0
+    lax = bl.Problem(bl.Maximize(k), [decrease, P >> 0, bl.trace(P) == 1]).solve("global", starts=1)
+    assert lax.status != "infeasible"
+    firm = bl.Problem(bl.Maximize(k), [decrease, P >> np.eye(2)]).solve("global", starts=1)
+    assert firm.status == "infeasible"
+
+
+def test_a_small_cost_is_not_taken_for_zero():
+    x = bl.Variable(bounds=(-0.02, 0.02), value=0.011)
+    result = bl.Problem(bl.Minimize(x**4 - 3e-4 * x**2 + 1e-6 * x)).solve("global", starts=1)
+    assert result.status == "optimal" and result.bound <= -3.5139e-8 <= 0.99 * result.value
+
+
+def test_a_solution_far_out_is_not_called_infeasible():
+    x, y = bl.Variable(bounds=(0, 1e-12)), bl.Variable(nonneg=True)
+    problem = bl.Problem(bl.Minimize(y), [x * y >= 1])
+    result = problem.solve("global", starts=1, callback=lambda news: news.iteration > 150)
+    assert result.status != "infeasible" and (result.bound or 0) <= 1e12
+
+
+def test_a_repeated_pole_and_gains_that_multiply():
+    k = bl.Variable(bounds=(0.5, 2))
+    T = bl.StateSpace(bl.bmat([[-k, 1], [0, -k]]), [[0], [1]], [[1, 0]])
+    assert is_proved(bl.Problem(bl.Minimize(bl.h2_norm(T))).solve("global", starts=1), 32**-0.5)
+    x, y = bl.Variable(bounds=(-2, 2)), bl.Variable(bounds=(-2, 2))
+    A = bl.bmat([[x * y - x, 1], [0, y * y - 3]])
+    result = bl.Problem(bl.Minimize(bl.spectral_abscissa(A))).solve("global", starts=1)
+    # At x = 2, the two poles meet where 2 (y - 1) = y² - 3.
+    assert is_proved(result, -2 * 2**0.5)
+
+
+def test_position_feedback_cannot_stabilise_a_double_integrator():
+    plant = bl.Plant([[0, 1], [0, 0]], [0, 1], [0, 1], [[1, 0]], [[1, 0]])
+    K = bl.controllers.fixed_order(1, 1, bounds=(-10, 10))
+    assert bl.synthesize(plant, controller=K, method="global", starts=1).status == "infeasible"

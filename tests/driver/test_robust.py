@@ -241,3 +241,42 @@ def test_the_worst_gain_under_a_block_is_attained_by_a_system():
 def test_mistakes_are_named(mistake, cause):
     with pytest.raises(bl.BmilangError, match=cause):
         mistake()
+
+
+def test_scenarios_that_leave_the_cost_unbounded_are_not_believed():
+    a, x, y = bl.Uncertain(-1, 1), bl.Variable(), bl.Variable()
+    result = bl.Problem(bl.Maximize(x), [x * (1 - a**2) <= 1]).solve()
+    assert (result.status, result.value) == ("optimal", pytest.approx(1, abs=1e-4))
+    assert bl.Problem(bl.Maximize(x), [x * (2 + a) <= y]).solve().status == "unbounded"
+    result = bl.Problem(bl.Maximize(x), [x * (2 - a**2) <= y]).solve()
+    assert result.status == "feasible" and "unbounded" in result.message and result.bound is None
+
+
+@pytest.mark.parametrize("offset", [0, 300, 1e6])
+def test_a_range_far_from_zero(offset):
+    c, x = bl.Uncertain(offset, offset + 1), bl.Variable()
+    result = bl.Problem(bl.Minimize(x), [x >= (c - offset) * (offset + 0.7 - c)]).solve()
+    assert 0.35**2 <= result.value <= 0.35**2 + 1e-5 and result.check == "proof"
+
+
+def test_uncertain_roots_delays_and_leading_coefficients():
+    k = bl.Uncertain(0.5, 2)
+    assert bl.worst_case(bl.hinf_norm(bl.zpk([-3], [-k, -1], 1))).value == pytest.approx(6)
+    margin = bl.robust_margin(bl.feedback(bl.pade(k, 4) / s))
+    assert margin == pytest.approx((np.pi / 2 - 1.25) / 0.75, rel=2e-3)
+    assert bl.worst_case(bl.hinf_norm(1 / (bl.Uncertain(0, 1) * s + 1))).value == pytest.approx(1)
+
+
+def test_instability_is_reported_with_blocks_too():
+    G = 1 / (s + bl.Uncertain(-0.1, 3)) + bl.unmodelled(0.5)
+    assert bl.worst_case(bl.hinf_norm(G)).value == np.inf
+    plant = bl.mixed_sensitivity((1 + bl.unmodelled(2)) / (s + 1), 1)
+    assert not bl.check(plant, [[3.0]]).stable
+
+
+def test_a_target_keeps_the_true_worst_case():
+    plant = bl.Plant(bl.Uncertain(1, 3, name="a"), 1, 1, [[1], [0]], 1, D12=[[0], [1]])
+    result = bl.synthesize(plant, target=5)
+    k = result.controller.D.item()
+    assert result.worst_case.at == {"a": 3}
+    assert result.value == result.worst_case.value == pytest.approx(np.hypot(1, k) / -(3 + k))

@@ -211,3 +211,25 @@ def test_makeweight(dc, hf, dt, order):
     points = [1, np.exp(3j * dt), -1] if dt else [0, 3j, np.inf]
     assert abs(W(points)) == pytest.approx([dc, 2, hf], abs=1e-8)
     assert bl.hinf_norm(W).value == pytest.approx(max(dc, hf))
+
+
+def test_transfer_functions_share_unstable_poles_but_hide_no_cancellation():
+    s = bl.tf("s")
+    satellite = bl.bmat([[s - 100, 10 * (s + 1)], [-10 * (s + 1), s - 100]]) / (s * s + 100)
+    for G, states, value in (
+        (1 / s + 1 / s**2, 2, 0.75),
+        (bl.bmat([[1 / (s - 1), 2 / (s - 1)], [1 / (s - 1), -1 / (s - 1)]]), 2, [[1, 2], [1, -1]]),
+        (np.array([[1.0, 3]]) * (1 / (s - 1)), 1, [[1, 3]]),
+        (satellite, 2, np.array([[-98, 30], [-30, -98]]) / 104),
+        ((1 / s) / (1 + 1 / s), 1, 1 / 3),
+    ):
+        assert G.nstates == states and np.allclose(G(2.0), value)
+    cancelled = 1 / (s - 1) * ((s - 1) / (s + 1))
+    assert bl.hinf_norm(cancelled / (1 + cancelled)).value == np.inf
+    assert (cancelled + 1 / s).nstates == 3
+    assert (bl.StateSpace(1, 1, 1) + bl.StateSpace(1, 1, 1)).nstates == 2
+
+
+def test_dividing_by_a_matrix_inverts_it():
+    G, N = bl.tf(1, [1, 1]) * np.eye(2), [[1, 2], [3, 5]]
+    assert np.allclose((G / np.array(N))(0), np.linalg.inv(N))

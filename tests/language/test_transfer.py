@@ -78,7 +78,7 @@ def test_known_norms():
         (lambda: bl.tf(["one"], [1]), "numbers"),
         (lambda: bl.tf([[[1], [1]]], [[[1, 1]]]), "1×2 tables"),
         (lambda: bl.zpk([], [1j], 1), "conjugate pairs"),
-        (lambda: bl.zpk([], [bl.Variable()], 1), "use tf"),
+        (lambda: bl.zpk([], [bl.Variable()], [[1, 2]]), "use tf"),
     ],
 )
 def test_mistakes_are_named(mistake, cause):

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.space import Space
+from bmilang.language.atoms.matrix import reshape
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.measures.loop import LoopMeasure
 from bmilang.numerics.arrays import Array, Vector, dense
@@ -45,7 +46,7 @@ class ControlledPlant:
         plant = OpenLoop(A[own][:, own], *ports, *direct, loop.discrete)
         left, right = np.vstack([left, B2[idle]]), np.hstack([right.T, C2[:, idle]])
         centre = np.pad(A[idle][:, idle], ((len(controls), 0), (len(measurements), 0)))
-        return cls(plant, int(idle.sum()), left @ gain @ right + centre)
+        return cls(plant, int(idle.sum()), left @ reshape(gain, gain._dims) @ right + centre)
 
 
 class ControllerFit:

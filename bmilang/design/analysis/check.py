@@ -160,6 +160,9 @@ def check(plant: Plant, controller: Any, *, full_check: bool = False) -> Control
         K = numeric_controller(plant, controller)
         worst = worst_case(judging(plant, K))
         found = check(case_of(plant, worst.at, worst.frequency), K, full_check=full_check)
+        if worst.value == math.inf:
+            # The worst block puts a pole on the boundary, where rounding would decide.
+            found = replace(found, stable=False, hinf=math.inf, peaks=(), h2=math.inf)
         return replace(found, stationarity=None, worst_case=worst, plant=plant)
     loop = ClosedLoop(plant, controller, full_check)
     (h2, h2_note), design = _h2(loop), _design_of(controller, plant)

@@ -21,6 +21,8 @@ from bmilang.numerics.systems.crossings import real_axis_crossings, real_part_cr
 from bmilang.numerics.systems.response import frequency_response
 
 # A factor beyond this is what rounding makes of an integrator, or of a loop that rolls off.
+# A pole with less damping than this is on the boundary, but for rounding.
+_ON_BOUNDARY = 1e-13
 _INFINITE = 1e10
 _RESCALINGS = 3
 
@@ -119,6 +121,11 @@ def margins(L: Any) -> Margins:
     A, B, C = balance(A, B, C) if len(A) else (A, B, C)
     discrete, unit = loop.dt > 0, loop.dt or 1.0
     factors, lags = [(math.inf, math.nan)], [(math.inf, math.nan)]
+    poles = np.linalg.eigvals(A) + 0j
+    rates = np.log(poles[poles != 0]) if discrete else poles
+    marginal = rates[abs(rates.real) <= _ON_BOUNDARY * abs(rates)]
+    factors += [(1.0, abs(rate.imag) / unit) for rate in marginal]
+    lags += [(0.0, abs(rate.imag) / unit) for rate in marginal]
     # In terms of T = L/(1 + L): L is real where T is, and |L| = 1 where Re T = 1/2.
     for k in range(len(D)):
         T = A, B[:, [k]], C[[k]], D[[k]][:, [k]]
@@ -131,7 +138,7 @@ def margins(L: Any) -> Margins:
     gain = min(factors, key=lambda pair: abs(math.log(pair[0])))
     low = max((factor for factor, _ in factors if factor <= 1), default=0.0)
     high = min(factor for factor, _ in factors if factor >= 1)
-    stable = is_stable(np.linalg.eigvals(A), discrete)
+    stable = is_stable(poles, discrete) and not len(marginal)
     disk, at_disk = _disk(A, B, C, D, discrete) if stable else (0.0, math.nan)
     phase = min(lags, key=lambda pair: abs(pair[0]))
     return Margins(stable, *gain, (low, high), *phase, disk, at_disk / unit)
@@ -143,6 +150,8 @@ def _disk(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[float
     for _ in range(_RESCALINGS if len(D) > 1 else 1):
         scaled = A, B * scales, C / scales[:, None], D * scales / scales[:, None]
         norm = peak_gain(*scaled, discrete=discrete)
+        if not len(norm.frequencies):
+            break
         best = max(best, (1 / norm.value if norm.value else math.inf, float(norm.frequencies[0])))
         peaks = frequency_response(*scaled, norm.frequencies[:4], discrete=discrete)
         scales = scales * _osborne(abs(peaks).max(axis=0))

@@ -19,6 +19,8 @@ from bmilang.driver.routes.any_order import MOST_DESIGNED_STATES
 from bmilang.driver.running.monitor import Monitor
 from bmilang.driver.solve import checked_result, one_blas_thread
 from bmilang.errors import TooLargeError
+from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.graph import variables_of
 from bmilang.language.measures.h2 import h2_norm
 from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.systems.plant import Plant
@@ -39,11 +41,23 @@ def require_affordable(plant: Plant) -> None:
         )
 
 
+def _in_numbers(plant: Plant) -> Plant | None:
+    """With constants and parameters evaluated; None if the plant has variables of its own."""
+    matrices = plant._matrices()
+    written = variables_of(M for M in matrices if isinstance(M, Expression))
+    if not all(v._is_parameter and v.value is not None for v in written):
+        return None
+    values = (M.value if isinstance(M, Expression) else M for M in matrices)
+    return Plant(*values, dt=plant.dt, name=plant.name)  # type: ignore[misc]
+
+
 def riccati_design(
     plant: Plant, is_h2: bool, target: float | None, tune: Tuner, given: dict[str, Any]
 ) -> Result | None:
     """Polished if it is not within the gap of the bound. None if there is no verified design."""
-    given = {**given, "gap": given.get("gap") or FULL_ORDER_GAP}
+    if (numeric := _in_numbers(plant)) is None:
+        return None
+    plant, given = numeric, {**given, "gap": given.get("gap") or FULL_ORDER_GAP}
     options = Options.from_keywords(**given)
     monitor = Monitor(time.time() + (options.time_limit or math.inf), options.callback)
     with one_blas_thread(), np.errstate(all="ignore"):

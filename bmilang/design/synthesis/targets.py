@@ -7,9 +7,12 @@ from typing import Any
 
 from bmilang.driver.problem import Problem
 from bmilang.driver.results.result import Result
+from bmilang.driver.robust.analysis import worst_case
+from bmilang.driver.robust.blocks import has_blocks
 from bmilang.driver.routes.any_order import measure_bound
 from bmilang.driver.solve import one_blas_thread
 from bmilang.errors import InputError
+from bmilang.language.expressions.graph import Substitution, as_constants
 from bmilang.language.measures.base import Measure, maximum
 from bmilang.language.objectives import Minimize
 
@@ -35,14 +38,22 @@ def minimised(measure: Measure, target: float | None, options: dict[str, Any]) -
     """Below a target nothing more is gained, and a search that gets there stops."""
     if target is None:
         return Problem(Minimize(measure)).solve(**options)
-    result = Problem(Minimize(maximum(measure, target - _INSIDE * abs(target)))).solve(**options)
+    level = target - _INSIDE * abs(target)
+    result = Problem(Minimize(maximum(measure, level))).solve(**options)
     if not result.feasible:
         return result
-    bound = -math.inf
+    bound = result.bound if result.bound is not None and result.bound > level else -math.inf
     if result.worst_case is None:
         with one_blas_thread():
-            bound = measure_bound(measure, math.inf if result.stopped_by is None else 0.0)
-    result = replace(result, value=result[measure], bound=bound if bound > -math.inf else None)
+            bound = max(
+                bound, measure_bound(measure, math.inf if result.stopped_by is None else 0.0)
+            )
+        result = replace(result, value=result[measure])
+    elif not has_blocks(measure) and result.value <= level:
+        found = worst_case(measure._mapped(Substitution(as_constants(result._point))))
+        found = replace(found, bound=min(found.bound, result.worst_case.bound))
+        result = replace(result, value=found.value, worst_case=found)
+    result = replace(result, bound=bound if bound > -math.inf else None)
     if result.value > target:
         return result
     message = f"The target {target:g} is met. {result.message.partition('. ')[2]}".strip()
@@ -56,7 +67,8 @@ def against_target(result: Result, target: float | None) -> Result:
     is_ruled_out = result.bound is not None and target < _CLEARLY_BELOW * result.bound
     verdict = f"No controller with a value of {target:g} was found"
     if is_ruled_out:
-        verdict = f"No controller of any order reaches {target:g}: none is below {result.bound:.6g}"
+        scope = "within the bounds" if result.method == "global" else "of any order"
+        verdict = f"No controller {scope} reaches {target:g}: none is below {result.bound:.6g}"
     return replace(
         result,
         status="infeasible" if is_ruled_out else "no_feasible_point",

@@ -93,8 +93,7 @@ class LoopTerms:
                 limits += [(self._polynomial(s * c.expression, c._is_matrix), 0.0) for s in signs]
         cost = None if model.cost is None else self.term(model.cost)
         states = max(m.system.nstates for m in model.loops)
-        # One gain needs few boxes anyway.
-        stable = map(self._family, model.norms if len(scales) > 1 else ())
+        stable = map(self._family, model.norms)
         polynomials = tuple(filter(None, (Characteristic.of(f, len(scales)) for f in stable)))
         return LoopBounder(cost, tuple(limits), self.origin, scales, states, polynomials)
 

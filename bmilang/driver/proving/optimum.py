@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bmilang.compiler.equalities import eliminate_equalities
-from bmilang.compiler.model import Model
+from bmilang.compiler.model import Model, mentions
 from bmilang.compiler.program import compile_program
+from bmilang.compiler.recognition.definite import is_kept_definite
 from bmilang.compiler.rewrites.bound_decay import BoundDecay
 from bmilang.compiler.rewrites.bound_maxima import BoundMaxima
 from bmilang.compiler.rewrites.chain import Answer, Chain
@@ -25,9 +28,10 @@ from bmilang.driver.results.verify import verify
 from bmilang.driver.routes.diagnosis import HiddenMode
 from bmilang.driver.routes.route import carried_back, find_answer
 from bmilang.driver.running.monitor import INTERRUPTED, Monitor
-from bmilang.errors import ModelError
+from bmilang.errors import ModelError, TooLargeError
 from bmilang.language.constraints import ExpressionConstraint
 from bmilang.language.expressions.graph import Point
+from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.boxes.lifting import Lifting, Polynomials
 from bmilang.solvers.branching.relaxed_bounds import RelaxedBounder, branching_set, tightened
@@ -44,48 +48,89 @@ _WORTH_A_SEARCH = 0.1
 _LARGEST_GRID = 20_000
 # A norm counts as zero at this share of what a search neglects.
 _OF_NEGLIGIBLE = 0.01
+# Any other cost does at this share of its terms.
+_NEAR_ZERO = 1e-6
+# Beyond this many, one relaxation takes seconds, and no search would end.
+_MOST_BRANCHED = 40
+# Bounds that are further apart, in units where a gain starts to matter, are as good as none.
+_WIDEST = 1e20
 
 
 def prove_optimum(model: Model, given: Point, options: Options, monitor: Monitor) -> Answer:
     assert options.gap
     local = replace(options, method="auto", starts=options.starts or _FIRST_STARTS)
-    chain = _relaxable(model, options)
+    chain = _relaxable(model, options.eliminate)
     try:
         with monitor.sharing(_FIRST_SHARE):
             first = find_answer(model, given, replace(local, gap=options.gap / 2), monitor)
     except HiddenMode as mode:
-        return Answer(model.completed(given), "global", "infeasible", notes=(str(mode),))
+        refused = Answer(model.completed(given), "global", "infeasible", notes=(str(mode),))
+        return _for_definite(refused, model, chain)
     if first.verdict in ("optimal", "infeasible", "unbounded"):
         return first
-    search = _Search(chain, replace(local, starts=1, gap=None), options, monitor)
+    local = replace(local, starts=1, gap=None)
+    answer, is_short = _searched(model, _Search(chain, local, options, monitor), first, options)
+    if is_short and model.is_algebraic and chain.model.loops and not monitor.should_stop():
+        # A Lyapunov matrix that could not be rebuilt has constraints that matter.
+        search = _Search(_relaxable(model, eliminate=False), local, options, monitor)
+        with suppress(ModelError):
+            answer = _searched(model, search, answer, options)[0]
+    return _for_definite(answer, model, chain)
+
+
+def _searched(
+    model: Model, search: _Search, first: Answer, options: Options
+) -> tuple[Answer, bool]:
+    """Also says whether the model's best point is outside the gap."""
+    chain, monitor = search.chain, search.monitor
     with monitor.lifting(lambda point: chain.invert(Answer(point)).point, chain.original_cost):
         bound = search.run(chain.lift(first.point), first.bound)
-    found = carried_back(chain, Answer(search.best), local, monitor) if search.has_moved else first
-    checked = [
-        (verify(model, a.point, options.full_check), a)
-        for a in {id(a): a for a in (first, found)}.values()
-    ]
+    found = [first]
+    if search.has_moved:
+        found.append(carried_back(chain, Answer(search.best), search.local, monitor))
+    checked = [(verify(model, answer.point, options.full_check), answer) for answer in found]
     best, answer = min(checked, key=lambda pair: (not pair[0].feasible, pair[0].cost))
-    verdict = "locally_optimal" if answer.verdict == "locally_optimal" else None
+    verdict: Any = "locally_optimal" if answer.verdict == "locally_optimal" else None
     notes = [note for note in answer.notes if best.feasible] + search.notes
+    left = best.cost - bound if best.feasible else math.inf
+    is_short = not left <= search.incumbent.gap * abs(best.cost) or not best.feasible
     if bound == math.inf and not best.feasible:
         verdict, stable = "infeasible", "makes the loop stable and " * bool(chain.model.norms)
         notes.append(f"It is proved that no point within the bounds {stable}meets the constraints.")
-    elif (
-        best.feasible and options.gap * abs(best.cost) < best.cost - bound <= search.incumbent.floor
-    ):
+    elif is_short and left <= search.incumbent.floor_at(best.cost):
         verdict = "optimal"
         notes.append(f"So near zero, the gap counts as closed at {search.incumbent.floor:.2g}.")
-    return replace(answer, method="global", verdict=verdict, bound=bound, notes=tuple(notes))  # type: ignore[arg-type]
+    answer = replace(answer, method="global", verdict=verdict, bound=bound, notes=tuple(notes))
+    return answer, is_short and verdict not in ("optimal", "infeasible")
+
+
+def _for_definite(answer: Answer, model: Model, chain: Chain) -> Answer:
+    """Elimination reads P ⪰ 0 as P ≻ 0. With a singular P, a loop need not be stable."""
+    kept = set(chain.model.variables)
+    gone = (v for v in model.variables if v.symmetric and v not in kept and chain.model.loops)
+    lax = [v for v in gone if not (is_kept_definite(model, v) or _is_in_strict_product(model, v))]
+    if not lax:
+        return answer
+    names = " and ".join(v.name for v in lax)
+    note = f"The proof takes {names} to be definite; bl.strict({lax[0].name} >> 0) says so."
+    verdict = None if answer.verdict == "infeasible" else answer.verdict
+    bound = answer.bound if answer.bound < math.inf else -math.inf
+    return replace(answer, verdict=verdict, bound=bound, notes=(*answer.notes, note))
+
+
+def _is_in_strict_product(model: Model, P: Variable) -> bool:
+    own = [c for c in model.constraints if mentions(c._expressions(), P)]
+    products = [c for c in own if c._expressions()[0].degree > 1]
+    return bool(products) and all(c._strict for c in products)
 
 
 def _first_search(cost: float) -> int:
     return _FIRST_SEARCH if cost < math.inf else 1
 
 
-def _relaxable(model: Model, options: Options) -> Chain:
+def _relaxable(model: Model, eliminate: bool) -> Chain:
     """Without its Lyapunov matrices if the measures that replace them can be bounded."""
-    if options.eliminate:
+    if eliminate:
         chain = Chain(model, (EliminateLyapunov, RemoveLevels, BoundDecay))
         if chain.model.loops and not unsupported(chain.model):
             return chain
@@ -101,12 +146,8 @@ def _relaxable(model: Model, options: Options) -> Chain:
 
 class _Search:
     def __init__(self, chain: Chain, local: Options, options: Options, monitor: Monitor) -> None:
-        self.model, self.local, self.workers, self.monitor = (
-            chain.model,
-            local,
-            options.workers,
-            monitor,
-        )
+        self.chain, self.model, self.local = chain, chain.model, local
+        self.workers, self.monitor = options.workers, monitor
         self.incumbent = Incumbent(math.inf, self._improve, options.gap or 0.0)
         self.space = Space.of(self.model.variables)
         self.best: Point = {}
@@ -124,6 +165,9 @@ class _Search:
         except KeyboardInterrupt:
             self.monitor.stopped = INTERRUPTED
             return known
+        except TooLargeError:
+            found = None
+            self.notes.append("The relaxation is too large for memory, so boxes were not searched.")
         if found is None:
             return max(known, self.incumbent.cutoff if self._is_empty else known)
         bounder, first = found[0], Boxes.first(*found[1:], known)
@@ -172,9 +216,13 @@ class _Search:
 
     def _for_polynomials(self) -> tuple[Bounder, Vector, Vector] | None:
         problem, scales = polynomials_of(self.model, self.space), self._scales()
-        self.incumbent.floor = self.local.tolerance * min(
-            abs(problem.cost[1:]).max(initial=0.0), 1.0
-        )
+        stated = np.maximum(*map(abs, stated_box(problem, self.space)))
+        terms = [np.prod(stated[list(m)]) for m in problem.monomials[1:]]
+        sizes = abs(problem.cost[1:]) * np.minimum(terms, 1.0)
+        self.incumbent.floor = _NEAR_ZERO * min(sizes.max(initial=0.0), 1.0)
+        if (count := branching_set(problem, np.isfinite(stated)).sum()) > _MOST_BRANCHED:
+            self.notes.append(f"With {count} variables to branch on, boxes were not searched.")
+            return None
         box = self._tightened(problem, scales)
         if box is None:
             return None
@@ -215,16 +263,15 @@ class _Search:
             return None
         entries, self.space = self.space, eliminate_equalities(model)
         kept = self.space.kept
-        require_bounds(
-            entries, np.isin(np.arange(len(scales)), kept) & ~np.isfinite(box[1] - box[0])
-        )
+        is_boxed = box[1] - box[0] < _WIDEST / scales
+        require_bounds(entries, np.isin(np.arange(len(scales)), kept) & ~is_boxed)
         low, high = box[0][kept], box[1][kept]
         best = self.best if self.incumbent.cost < math.inf else None
         bounder = LoopTerms(self.space, low, high, best).bounder(model, scales[kept])
         objective = compile_program(model).objective
         floor = 0.0 if objective is None else objective.floor(np.zeros(len(kept)))
         self.incumbent.floor = floor * (
-            _OF_NEGLIGIBLE if objective and objective.is_nonnegative else self.local.tolerance
+            _OF_NEGLIGIBLE if objective and objective.is_nonnegative else _NEAR_ZERO
         )
         if not len(kept) or bounder.grid.size > _LARGEST_GRID:
             self.notes.append(

@@ -78,5 +78,5 @@ def require_bounds(space: Space, is_missing: Array) -> None:
         raise ModelError(
             f'"global" must branch on {", ".join(dict.fromkeys(names))}, but the constraints do '
             "not bound it on both sides. Declare it with bounds=(low, high); for a controller, use "
-            "bl.controllers.fixed_order(nu, ny, bounds=...) or --max-gain."
+            "bl.controllers.fixed_order(nu, ny, bounds=...) or --max-gain, and fix a PID's tau."
         )

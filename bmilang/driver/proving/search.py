@@ -21,13 +21,15 @@ _BATCHES = 8
 _INSIDE = 0.98
 # With this many boxes that cannot be cut any further, the rest would be like them.
 _MOST_STUCK = 10_000
+# Up to this many floors from zero, the floor is more than a gap of 1%.
+_NEAR_FLOOR = 100
 
 
 @dataclass
 class Incumbent:
     """The best point so far. `improve` looks for a better one from a candidate, and gives its cost.
 
-    The search is over when the bound is within `gap` of the cost, or within `floor`.
+    The search is over when the bound is within `gap` of the cost, or near zero within `floor`.
     """
 
     cost: float
@@ -41,7 +43,10 @@ class Incumbent:
     def cutoff(self) -> float:
         if not math.isfinite(self.cost):
             return self.cost
-        return self.cost - _INSIDE * max(self.gap * abs(self.cost), self.floor)
+        return self.cost - _INSIDE * max(self.gap * abs(self.cost), self.floor_at(self.cost))
+
+    def floor_at(self, cost: float) -> float:
+        return self.floor if abs(cost) <= _NEAR_FLOOR * self.floor else 0.0
 
 
 @dataclass(frozen=True)

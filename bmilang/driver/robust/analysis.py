@@ -60,13 +60,13 @@ def worst_case(
     monitor = Monitor(time.time() + (time_limit or math.inf))
     known = at_current_values(_as_measure(measure))
 
-    def over_ranges(measure: Measure) -> tuple[float, Ranges]:
+    def over_ranges(measure: Measure, limit: float | None = None) -> tuple[float, Ranges]:
         ranges = Ranges(measure, seed)
         ranges.search()
-        return ranges.prove(gap, monitor, None, workers), ranges
+        return ranges.prove(gap, monitor, limit, workers), ranges
 
-    def bound_and_place(measure: Measure) -> tuple[float, Point]:
-        bound, ranges = over_ranges(measure)
+    def bound_and_place(measure: Measure, limit: float | None) -> tuple[float, Point]:
+        bound, ranges = over_ranges(measure, limit)
         return bound, ranges.at
 
     with one_blas_thread(), np.errstate(all="ignore"):

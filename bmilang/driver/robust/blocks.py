@@ -163,7 +163,10 @@ class ScaledLoop:
         return WorstCase(value, Scenario(values), math.inf, float(at[k]))
 
     def analysed(self, point: Point, over_ranges: Any) -> WorstCase:
-        """`over_ranges(measure)` gives the proved bound of a scaled norm, and its worst case."""
+        """`over_ranges(measure, limit)` gives a proved bound, and the worst scenario.
+
+        With a limit it only settles whether the measure stays below that.
+        """
         best = self.attained(point)
         design = Substitution(as_constants({v: x for v, x in point.items() if not v._is_uncertain}))
         bound, is_gain = math.inf, self.is_norm and not self.is_mu
@@ -171,19 +174,21 @@ class ScaledLoop:
             level = (bound if bound < math.inf else 1.05 * best.value or 1.0) if is_gain else 1.0
             scalings = self.fitted(point, level, SHARP)
 
-            def over(level: float, scalings: Point = scalings) -> tuple[float, Point]:
-                return over_ranges(self.norm(level, scalings)._mapped(design))
+            def over(level: float, limit: float | None = None, own: Point = scalings) -> Any:
+                return over_ranges(self.norm(level, own)._mapped(design), limit)
 
             scaled, scenario = over(level)
-            found = (
-                self.least_level(lambda g: over(g)[0], best.value or level) if is_gain else scaled
+            point = {**point, **scenario}
+            if scenario:
+                best = max(best, self.attained(point), key=lambda case: case.value)
+            if best.value == math.inf:
+                break
+            low = best.value or level
+            bound = min(
+                bound, self.least_level(lambda g: over(g, 1.0)[0], low) if is_gain else scaled
             )
-            bound, point = min(bound, found), {**point, **scenario}
             if not (scenario or is_gain):
                 break
-            best = (
-                max(best, self.attained(point), key=lambda case: case.value) if scenario else best
-            )
         return WorstCase(best.value, best.at, max(bound, best.value), best.frequency)
 
 

@@ -112,7 +112,7 @@ def robust_margin(
                 "robust_margin takes uncertain parameters or unmodelled blocks, not both; "
                 "worst_case of a norm takes both."
             )
-        found = ScaledLoop(poles).analysed({}, lambda norm: (norm._evaluate({}), {}))
+        found = ScaledLoop(poles).analysed({}, lambda norm, _: (norm._evaluate({}), {}))
     bound, value = (1 / size if size else math.inf for size in (found.bound, found.value))
     return RobustMargin(bound, value, found.at, "proof")
 

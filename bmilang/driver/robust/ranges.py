@@ -13,21 +13,22 @@ from bmilang.compiler.model import Model
 from bmilang.compiler.operators.fractional import NotRational, fractional
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.program import Program, compile_program
-from bmilang.compiler.recognition.convex_parts import convex_of_rational
 from bmilang.compiler.space import Space
 from bmilang.driver.proving.loops import family_of, powers_of
 from bmilang.driver.proving.search import Incumbent, branch_and_bound
+from bmilang.driver.robust.convex_parts import convex_of_rational
 from bmilang.driver.running.monitor import Monitor
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.graph import Point, Substitution, as_constants
+from bmilang.language.expressions.graph import Point, Substitution, as_constants, evaluate
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry, Maximum, Measure, Sum, Weighted
 from bmilang.language.measures.h2 import H2Norm
 from bmilang.language.measures.hinf import HinfNorm
 from bmilang.language.measures.lambda_max import LambdaMax
+from bmilang.language.measures.loop import LoopMeasure
 from bmilang.language.measures.poles import SpectralAbscissa, SpectralRadius
 from bmilang.language.uncertainty import uncertain_among
-from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.arrays import Array, Vector, dense
 from bmilang.numerics.boxes.bernstein import Grid
 from bmilang.solvers.branching import worst_bounds as bounds
 from bmilang.solvers.branching.tree import Boxes
@@ -40,6 +41,7 @@ _FIXED_WORK = 40
 # No time limit pays for a box that costs more.
 _LARGEST_BOX = 1e6
 _MOST_STATES = 150
+_BESIDE = 1e-6
 # As shares of a plant's pace, or of a typical value.
 _NEARLY_UNSTABLE, _NEAR_ZERO = 0.02, 1e-6
 
@@ -81,9 +83,16 @@ class Ranges:
 
     def _offer(self, x: Vector) -> None:
         x = np.clip(x, self.low, self.high)
-        value = self.measure._evaluate(self.space.point(x))
-        if value > self.value or math.isnan(value):
-            self.value, self._x = math.inf if math.isnan(value) else value, x
+        gains = (m._form[1] for m in self.measure._leaves() if isinstance(m, LoopMeasure))
+        # Where a leading coefficient is zero there is no state-space form; its neighbours count.
+        is_defined = all(np.isfinite(dense(evaluate(K, self.space.point(x)))).all() for K in gains)
+        for step in (0.0,) if is_defined else (-_BESIDE, _BESIDE):
+            near = np.clip(x + step * self._radii, self.low, self.high)
+            if step and (near == x).all():
+                continue
+            value = self.measure._evaluate(self.space.point(near))
+            if value > self.value or math.isnan(value):
+                self.value, self._x = math.inf if math.isnan(value) else value, near
 
     def search(self, known: list[Point] | tuple[()] = ()) -> float:
         """From the vertices, from inside and from known scenarios; and towards instability."""
@@ -155,7 +164,7 @@ class Ranges:
             return 1e-300
         paces = [loop.loop.pace for loop in self._program.loops]
         corners = (abs(self.measure._evaluate(self.space.point(x))) for x in (self.low, self.high))
-        return _NEAR_ZERO * (min(paces) if paces else max(corners) or 1.0)
+        return _NEAR_ZERO * min([*paces, max(corners) or 1.0])
 
     @property
     def _middle(self) -> Vector:

@@ -21,7 +21,7 @@ from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound, 
 from bmilang.language.measures.lambda_max import LambdaMax
 from bmilang.language.measures.loop import LoopMeasure
 from bmilang.language.uncertainty import Uncertain, uncertain_among
-from bmilang.numerics.arrays import Array
+from bmilang.numerics.arrays import Array, dense
 from bmilang.numerics.boxes.bernstein import Grid
 
 # All vertices are designed on from the start up to so many parameters, or so many where they are
@@ -32,6 +32,8 @@ _FEW_PARAMETERS, _FEW_EXACT = 2, 4
 _SPARE_OF_MEASURE, _SPARE_OF_MATRIX = 2e-3, 1e-6
 # Where nothing can be spared, an inequality may miss by this share, as it may without a range.
 _TOLERANCE, _ROUNDING = 1e-9, 1e-13
+# What is left of terms that cancel is rounding below this share.
+_LEAST_SIZE = 1e-12
 _MOST_NODES = 1000
 
 
@@ -144,6 +146,11 @@ class Condition(Demand):
         if not isinstance(constraint, MeasureBound):
             F = constraint._expressions()[0]
             terms = np.max([graph.evaluate_with_magnitude(F, point)[1] for point in points], axis=0)
+            # Terms that cancel, as in a range far from zero, say nothing of what matters.
+            points += [{**point, **{v: 0 * x for v, x in design.items()}} for point in points]
+            values = np.array([abs(dense(graph.evaluate(F, point))) for point in points])
+            values = np.where(values < np.inf, values, 0.0).max(axis=0)
+            terms = np.maximum(values, _LEAST_SIZE * terms)
             sizes = np.diag(terms) if self._is_matrix else terms.ravel()
             return np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0)
         level = abs(LargestEntry(constraint.bound)._evaluate(points[-1]))

@@ -36,9 +36,10 @@ PROOF_GAP = 0.01
 _OPTIMAL = 100
 # Under a time limit, a round gets this share of what is left, so that there is time for the proof.
 _SHARE_OF_TIME = 0.5
+_FLOORS = (-1e3, -1e6, -1e9, -1e12)
 _SAMPLED = (
-    "Between the scenarios it was only searched, not proved: robustness is sampled. A time_limit "
-    "gives the proof more time."
+    "Between the scenarios it was only searched, not proved: robustness is sampled. Where the "
+    "measure has a proof, a longer time_limit may finish it."
 )
 
 
@@ -81,15 +82,16 @@ class _Design:
         self.monitor = Monitor(time.time() + (options.time_limit or math.inf))
         self.runs: list[Result] = []
         self.rounds: list[_Round] = []
+        self.floor = -math.inf
 
     def run(self) -> Result:
         try:
             while len(self.rounds) < _MOST_ROUNDS and (result := self._next()).feasible:
                 with one_blas_thread(), np.errstate(all="ignore"):
                     self.rounds.append(latest := self._examined(result))
-                    if result.status == "unbounded" and not latest.violation:
+                    if result.status == "unbounded":
                         break
-                    if not self._learn(latest):
+                    if not (self._learn(latest) or (self._is_on_floor(result) and self._deepen())):
                         self._prove(latest)
                         if not self._learn(latest):
                             break
@@ -113,6 +115,7 @@ class _Design:
         if self.cost is not None:
             copies = [self.cost.measure._mapped(shared(fixing, s)) for s in self.cost.scenarios]
             cost = copies[0] if len(copies) == 1 else maximum(copies)
+        cost = maximum(cost, self.floor) if self.floor > -math.inf else cost
         copied = (c for condition in self.conditions for c in condition.copies(fixing))
         return Model(cost, (*self.certain, *copied))
 
@@ -146,8 +149,21 @@ class _Design:
 
     def _next(self) -> Result:
         result = self._solved()
+        is_whole = self.cost is None and all(c.is_settled for c in self.conditions)
+        if result.status == "unbounded" and not is_whole and self._deepen():
+            result = self._solved()
         is_cramped = not result.feasible and self._has_spare and not self.monitor.should_stop()
         return self._without_spare() if is_cramped else result
+
+    def _deepen(self) -> bool:
+        """A few scenarios may leave a cost unbounded. A point far out shows which are missing."""
+        lower = [f for f in _FLOORS if f < self.floor or self.floor == -math.inf]
+        self.floor = lower[0] if lower else self.floor
+        return bool(lower)
+
+    def _is_on_floor(self, result: Result) -> bool:
+        tried = (floor for floor in _FLOORS if floor >= self.floor > -math.inf)
+        return any(math.isclose(self._own_cost(result), floor, rel_tol=0.01) for floor in tried)
 
     def _without_spare(self) -> Result:
         for condition in self.conditions:
@@ -218,7 +234,7 @@ class _Design:
         relaxed = [found.result for found in self.rounds if not found.has_spare]
         if best.has_spare and result.status == "optimal" and not self.monitor.should_stop():
             relaxed.append(self._without_spare())
-        known = [found.bound for found in relaxed if found.bound is not None]
+        known = [r.bound for r in relaxed if r.bound is not None and not self._is_on_floor(r)]
         result = replace(
             result, bound=max(known, key=self.reported, default=None), worst_case=worst
         )
@@ -235,6 +251,8 @@ class _Design:
 
     def _status(self, result: Result, best: _Round, is_proved: bool) -> tuple[Status, str]:
         own = result.status, result.message.partition(". ")[0].rstrip(".") + "."
+        if self._is_on_floor(best.result):
+            return "feasible", "A feasible point was found; the objective seems to be unbounded."
         if result.status == "optimal" and is_proved:
             allowed = self.options.gap or _OPTIMAL * self.options.tolerance
             is_same = self._is_settled(best) and not best.has_spare and self.model.is_algebraic

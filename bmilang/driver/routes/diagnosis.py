@@ -11,6 +11,7 @@ from bmilang.language.expressions.nodes import Inverse
 from bmilang.language.measures.loop import LARGEST_PROVED, LoopMeasure
 from bmilang.language.measures.poles import instability
 from bmilang.language.systems.copies import has_copies
+from bmilang.language.systems.formulas import is_from_formula
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import dense
 from bmilang.numerics.systems.hidden_modes import hidden_modes
@@ -58,6 +59,8 @@ def refuse_hidden_modes(measure: LoopMeasure) -> None:
         port = ("from u", "an actuator") if defect == "uncontrollable" else ("from y", "a sensor")
         best = f"spectral radius {abs(mode):.6g}" if loop.discrete else f"abscissa {mode.real:.6g}"
         fix = f" To raise the order will not help: add {port[1]} that reaches it."
+        if any(map(is_from_formula, measure.system._origins)):
+            fix += " If it is only a factor that cancels in a formula, remove it by bl.minreal."
         raise HiddenMode(
             f"The unstable mode at {place} is {defect} {port[0]}, so no controller can do better "
             f"than the {best}.{_copies(measure.system) or fix}"

@@ -19,6 +19,7 @@ from bmilang.language.systems.conversion import (
     leaves_step_open,
 )
 from bmilang.language.systems.copies import has_copies, without_copies
+from bmilang.language.systems.formulas import with_shared_poles
 from bmilang.language.systems.improper import (
     ImproperSystem,
     System,
@@ -135,7 +136,16 @@ def block_system(rows: Sequence[Sequence[Any]]) -> System:
     outputs = _groups([heights.get(i, 1) for i in range(len(rows))])
     inputs = _groups([widths.get(j, 1) for j in range(len(rows[0]))])
     fan, add = np.vstack([inputs[j] for _, j in places]), np.vstack([outputs[i] for i, _ in places])
-    return series(fan, _side_by_side(blocks), add.T)
+    return sharing(series(fan, _side_by_side(blocks), add.T), *blocks)
+
+
+def sharing(whole: System, *terms: System, least: int = 2) -> System:
+    """With the unstable poles that transfer functions among its terms have in common, once."""
+    proper, powers = parts(whole)
+    propers = [own for own in (parts(term)[0] for term in terms) if own.nstates]
+    if all(own.nstates >= proper.nstates for own in propers):
+        return whole
+    return with_powers(with_shared_poles(proper, propers, least), powers)
 
 
 def _groups(sizes: list[int]) -> list[Any]:
@@ -294,9 +304,12 @@ def product(left: Any, right: Any) -> Any:
 
 
 def _any_series(G: System, H: System) -> System:
+    given = G, H
     G = spread(G, H.ninputs)
     H = spread(H, G.noutputs)
     found = _joined(G, H)
+    if not all(parts(factor)[0].nstates for factor in given) and given != (G, H):
+        return sharing(found, *given)
     if has_copies(parts(found)[0]) and G.ninputs == G.noutputs == H.noutputs == 1:
         # Scalars commute, and a copy may show as one only in the other order.
         return min(found, _joined(H, G), key=lambda system: parts(system)[0].nstates)
@@ -315,7 +328,7 @@ def _any_parallel(G: System, H: System) -> System:
     (G0, of_G), (H0, of_H) = parts(G), parts(H)
     pairs = itertools.zip_longest(of_G, of_H)
     powers = [total(*((M,) for M in pair if M is not None)) for pair in pairs]
-    return with_powers(without_copies(_parallel(G0, H0)), powers)
+    return sharing(with_powers(without_copies(_parallel(G0, H0)), powers), G, H)
 
 
 def _series(G: StateSpace, H: StateSpace) -> StateSpace:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import numbers
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
@@ -147,10 +148,11 @@ class Arithmetic:
 
     __matmul__, __rmatmul__ = __mul__, __rmul__
 
-    @np.errstate(all="ignore")
     def __truediv__(self, other: Any) -> Any:
-        is_system = hasattr(other, "dt")
-        return _division().quotient(self, other) if is_system else self * (1 / other)
+        is_scalar = isinstance(other, numbers.Number) or getattr(other, "shape", None) == ()
+        if is_scalar and (isinstance(other, Expression) or other):
+            return self * (1 / other)
+        return _division().quotient(self, other)
 
     def __rtruediv__(self, other: Any) -> Any:
         return _division().quotient(other, self)

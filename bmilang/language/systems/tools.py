@@ -10,6 +10,7 @@ import numpy as np
 
 from bmilang.errors import InputError
 from bmilang.language.atoms.spectral import inv
+from bmilang.language.expressions.expression import Expression
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.copies import without_copies
 from bmilang.language.systems.plant import Plant
@@ -113,14 +114,14 @@ def pade(delay: float, order: int = 1) -> Any:
 
     Parameters
     ----------
-    delay : float
+    delay : float or Expression
     order : int
         That of the numerator and of the denominator.
 
     Returns
     -------
     system
-        It also unpacks to the coefficients ``num, den``, as in python-control.
+        For a number, it also unpacks to the coefficients ``num, den``, as in python-control.
 
     Examples
     --------
@@ -131,6 +132,9 @@ def pade(delay: float, order: int = 1) -> Any:
     """
     if not (isinstance(order, numbers.Integral) and 0 <= order <= _HIGHEST_PADE):
         raise InputError(f"order must be a whole number from 0 to {_HIGHEST_PADE}, not {order!r}.")
+    if isinstance(delay, Expression):
+        A, B, C, D = pade(1.0, order)._system
+        return StateSpace(A / delay, B / delay, C, D) if order else gain(D)
     n = 0 if isinstance(delay, numbers.Real) and delay == 0 else int(order)
     T = _positive("The delay", delay) if n or (not order and delay) else 1.0
     unit = np.array([math.comb(n, k) * math.perm(n + k, k) for k in range(n + 1)], dtype=float)
@@ -235,7 +239,11 @@ def makeweight(dcgain: float, crossover: Any, hfgain: float, dt: float = 0, orde
     if not (isinstance(order, numbers.Integral) and order >= 1):
         raise InputError(f"order must be a whole number from 1 up, but it is {order!r:.40}.")
     are_numbers = all(isinstance(g, numbers.Real) and math.isfinite(g) for g in (dcgain, hfgain))
-    if not (are_numbers and min(abs(dcgain), abs(hfgain)) < level < max(abs(dcgain), abs(hfgain))):
+    if not are_numbers:
+        raise InputError("dcgain and hfgain must be finite numbers; scale the weight afterwards.")
+    if dt and at * _positive("dt", dt) >= np.pi:
+        raise InputError(f"The crossover must be below the Nyquist frequency, {np.pi / dt:.6g}.")
+    if not (min(abs(dcgain), abs(hfgain)) < level < max(abs(dcgain), abs(hfgain))):
         raise InputError(
             f"The gain at the crossover, {level:g}, must lie between dcgain={dcgain!r} and "
             f"hfgain={hfgain!r}; give crossover=(frequency, gain) for another."

@@ -1,5 +1,6 @@
 """Transfer functions, realised in state space."""
 
+import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from bmilang.language.atoms.matrix import reshape
 from bmilang.language.data import real_data, sample_time
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression
+from bmilang.language.systems.formulas import as_formula
 from bmilang.language.systems.improper import System, polynomial
 from bmilang.language.systems.statespace import StateSpace, diagonal, gain, holds_expression, join
 from bmilang.numerics.arrays import Vector
@@ -76,7 +78,8 @@ def zpk(zeros: Any, poles: Any, gain: Any, dt: float = 0) -> Any:
     Parameters
     ----------
     zeros, poles : list of numbers
-        The complex ones in conjugate pairs. For a matrix: tables of lists, or one list for all.
+        The complex ones in conjugate pairs; a real one may be an expression. For a matrix: tables
+        of lists of numbers, or one list for all.
     gain : float or Expression
         For a matrix: a table of numbers.
     dt : float
@@ -94,6 +97,8 @@ def zpk(zeros: Any, poles: Any, gain: Any, dt: float = 0) -> Any:
     scalar = as_expression(gain, "The gain").size == 1
     if scalar and holds_expression(gain):
         return zpk(zeros, poles, 1.0, dt) * gain
+    if scalar and holds_expression([zeros, poles]):
+        return _with_moving_roots(zeros, poles, gain, dt)
     if not scalar and (holds_expression(gain) or np.ndim(gain) != 2):
         raise InputError(
             "The gain of zpk must be a scalar or a table of numbers; for a matrix of expressions, "
@@ -110,7 +115,20 @@ def zpk(zeros: Any, poles: Any, gain: Any, dt: float = 0) -> Any:
     with _within_range():
         if not scalar:
             return _matrix(table, dt)
-        return StateSpace(*cascade(group(entry.zeros, entry.poles), entry.gain, discrete), dt)
+        sections = group(entry.zeros, entry.poles)
+        return as_formula(StateSpace(*cascade(sections, entry.gain, discrete), dt))
+
+
+def _with_moving_roots(zeros: Any, poles: Any, gain: Any, dt: float) -> Any:
+    """A root that is an expression is real, and gets a factor of its own."""
+    sides = [list(roots) if _is_list(roots) else [roots] for roots in (zeros, poles)]
+    zeros, poles = ([root for root in roots if not holds_expression(root)] for roots in sides)
+    system = zpk(zeros, poles, gain, dt)
+    tops, bottoms = (filter(holds_expression, roots) for roots in sides)
+    for zero, pole in itertools.zip_longest(tops, bottoms):
+        num, den = ([1.0] if root is None else [1.0, -root] for root in (zero, pole))
+        system = system * tf(num, den, dt)
+    return system
 
 
 def transfer_matrix(num: Any, den: Any, dt: float = 0) -> Any:
@@ -129,7 +147,7 @@ def transfer_matrix(num: Any, den: Any, dt: float = 0) -> Any:
     fractions = [_fraction(num[i][j], den[i][j], dt) for i in range(rows) for j in range(columns)]
     with _within_range():
         if len(fractions) == 1:
-            return _scalar(*fractions[0], dt)
+            return as_formula(_scalar(*fractions[0], dt))
         if not holds_expression(fractions):
             factored = (Factored.of_coefficients(*map(np.ravel, pair)) for pair in fractions)
             table = [[next(factored) for _ in range(columns)] for _ in range(rows)]
@@ -222,7 +240,7 @@ def _matrix(table: list[list[Factored]], dt: float) -> StateSpace:
             ModelWarning,
             stacklevel=3,
         )
-    return StateSpace(*matrices, dt)
+    return as_formula(StateSpace(*matrices, dt))
 
 
 def _root_table(roots: Any, name: str, shape: tuple[int, ...]) -> list[list[Vector]]:

@@ -15,8 +15,8 @@ from bmilang.numerics.sdp.small import packed, solve_cones, unpacked
 
 _ROUNDING = 200 * EPS
 # An unknown without bounds needs a residual that is rounding, or one too small to matter as far
-# out as this, in units where it has size one.
-_FARTHEST = 1e12
+# out as this: in units where it has size one, and beyond where its weakest term has.
+_FARTHEST, _BEYOND_WEAKEST = 1e12, 1e6
 # With a larger residual the bound would only repeat that assumption.
 _LARGEST_RESIDUAL = 1e-10
 _CORRECTIONS = 3
@@ -75,12 +75,14 @@ def _checked(program: Conic, z: Vector) -> tuple[float, Vector]:
     """c'y ≥ (c + A'z)'y at every feasible y, for any z in the dual cone."""
     c, A, terms, cones, is_boxed = program
     best, free = (-np.inf, z), np.flatnonzero(~is_boxed)
+    weakest = np.where(terms[:, free] > 0, terms[:, free], 1.0).min(axis=0, initial=1.0)
+    reach = np.maximum(_FARTHEST, _BEYOND_WEAKEST / weakest)
     for _ in range(_CORRECTIONS + 1):
         z = np.concatenate([_inside(cone, z[rows]) for cone, rows in _slices(cones)])
         residual, rounding = c + z @ A, _ROUNDING * (abs(c) + abs(z) @ terms)
         boxed = (abs(residual) * (np.arange(len(c)) > 0) + rounding)[is_boxed].sum()
-        unexplained = np.maximum(abs(residual[free]) - rounding[free], 0.0).sum()
-        bound = float(residual[0] - boxed - _FARTHEST * unexplained)
+        left = np.maximum(abs(residual[free]) - rounding[free], 0.0)
+        unexplained, bound = left.sum(), float(residual[0] - boxed - reach @ left)
         best = (bound, z) if bound > best[0] and unexplained <= _LARGEST_RESIDUAL else best
         if not unexplained > 0:
             break

@@ -17,6 +17,8 @@ from bmilang.numerics.boxes.witnesses import Witnesses
 
 _POINTS = 4
 # The states are balanced by their Gramian, whose eigenvalues count as no less than this share.
+# Eigenvectors fail at a repeated pole, so small loops do without them.
+_MOST_STATES_BY_KRONECKER = 8
 _LEAST_REACH = 1e-6
 _ROUNDING = 1e3 * EPS
 
@@ -69,6 +71,14 @@ def from_gramian(
 
 def _lyapunov(A: Array, discrete: bool) -> Callable[[Array], Array]:
     """Solves A'X + XA + Q = 0, or its discrete form, well enough for a guess."""
+    if (n := A.shape[-1]) <= _MOST_STATES_BY_KRONECKER:
+        F, one = transposed(A), np.broadcast_to(np.eye(n), A.shape)
+        pairs = ((one, one), (-F, F)) if discrete else ((-F, one), (one, -F))
+        product = sum(np.einsum("bij,bkl->bikjl", *pair) for pair in pairs)
+        inverse = np.linalg.inv(np.reshape(product, (-1, n * n, n * n)))
+        return lambda Q: symmetric(
+            (inverse @ Q.reshape(*Q.shape[:-2], n * n, 1)).reshape(*Q.shape[:-3], *A.shape)
+        )
     poles, V = np.linalg.eig(A)
     W, left, right = np.linalg.pinv(V), poles.conj()[:, :, None], poles[:, None]
     divisors = 1 - left * right if discrete else -(left + right)

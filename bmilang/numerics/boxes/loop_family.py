@@ -14,6 +14,7 @@ import numpy as np
 from bmilang.numerics.arrays import EPS, Array
 from bmilang.numerics.boxes.bernstein import Grid
 from bmilang.numerics.boxes.fractional import Fractional, closed_gain
+from bmilang.numerics.linalg.balancing import balance
 from bmilang.numerics.systems.modal_loops import ModalLoops
 from bmilang.numerics.systems.open_loop import OpenLoop
 
@@ -37,7 +38,10 @@ class LoopFamily:
         whole = gain.between(np.vstack([loop.B2, loop.D12]), np.hstack([loop.C2, loop.D21]))
         A, R, L, _, owners = whole.reduced()
         M = loop.close_all(gain.D)[: n + nz, : n + nw]
-        blocks = M[:n, :n], M[:n, n:], L[:n], M[n:, :n], R[:, :n], M[n:, n:], L[n:], R[:, n:]
+        # Where the unknowns fill A, only now is there anything to balance.
+        F, B, C = M[:n, :n], np.hstack([M[:n, n:], L[:n]]), np.vstack([M[n:, :n], R[:, :n]])
+        F, B, C = balance(F, B, C) if n else (F, B, C)
+        blocks = F, B[:, :nw], B[:, nw:], C[:nz], C[nz:], M[n:, n:], L[n:], R[:, n:]
         return cls(OpenLoop(*blocks, loop.discrete), A, owners)
 
     @cached_property
@@ -75,7 +79,10 @@ class Centres:
     def movements(self) -> Array:
         """How far each pole goes within its box, to first order."""
         nz, nw = self.loop.D11.shape
-        slopes = abs(self.modal.B[:, :, nw:] * self.modal.C[:, nz:].swapaxes(1, 2))
+        B, C, D22 = self.modal.B[:, :, nw:], self.modal.C[:, nz:], self.family.D22
+        if D22.any():
+            B, C = B + B @ self.gains @ D22, C + D22 @ self.gains @ C
+        slopes = abs(B * C.swapaxes(1, 2))
         return np.nan_to_num((slopes * self.radii[:, None, self.family.owners]).sum(axis=2))
 
     def responses(self, points: Array, of_ports: bool = False) -> Array:

@@ -34,17 +34,19 @@ _BACKOFFS = (0.0, 1e-3, 1e-2, 0.1, 1.0)
 _FINE = 3e-4
 # A norm this far below the open loop's is as good as zero, and is not worth larger gains.
 _NEGLIGIBLE = 1e-5
+_MOST_PACES = 3
 _LARGEST_LEVEL = 1e14
 _AGREEMENT = 1e-6
 
 
 class Design(NamedTuple):
-    """`level` and `size`, the regularisation, are those of the normal form."""
+    """`level` and `size`, the regularisation, are those of its normal form."""
 
     value: float
     controller: Matrices
     level: float = np.inf
     size: float = 0.0
+    form: NormalForm | None = None
 
 
 class FullOrder:
@@ -69,6 +71,26 @@ class FullOrder:
         """Ever better designs that aim at `goal`, until one is at most `enough`."""
         negligible = _NEGLIGIBLE * typical_gain(self.plant)
         goal, enough = (goal, enough) if goal > 0 else (negligible, 2 * negligible)
+        self.form = NormalForm.of(self.plant, self.is_bilinear)
+        found = self._ever_less_regular(goal, enough, should_stop)
+        # Integrators and slow weights give a plant a pace that is far below its closed loop's, in
+        # which no regularisation is small enough.
+        for _ in range(_MOST_PACES):
+            if not found or found[-1].value <= enough or should_stop():
+                break
+            poles = np.linalg.eigvals(closed(self.plant, found[-1].controller)[0])
+            if not (pace := self.form.faster_pace(poles)):
+                break
+            self.form = NormalForm.of(self.plant, self.is_bilinear, pace)
+            again = self._ever_less_regular(goal, enough, should_stop)
+            if not again or again[-1].value > found[-1].value * (1 - _WORTHWHILE):
+                break
+            found = again
+        return found
+
+    def _ever_less_regular(
+        self, goal: float, enough: float, should_stop: Callable[[], bool]
+    ) -> list[Design]:
         found: list[Design] = []
         idle = 0
         for size in (0.0, *_SIZES):
@@ -120,8 +142,9 @@ class HinfDesigns(FullOrder):
 
     def backed_off(self, design: Design, factor: float) -> Matrices | None:
         with suppress(np.linalg.LinAlgError):
-            K = CentralControllers(self._regularised(design.size)).at(factor * design.level)
-            return None if K is None else self.form.restored(K)
+            form = design.form or self.form
+            K = CentralControllers(regularised(form.loop, design.size)).at(factor * design.level)
+            return None if K is None else form.restored(K)
         return None
 
     def _design(self, size: float, goal: float, best: Design | None) -> Design | None:
@@ -134,7 +157,7 @@ class HinfDesigns(FullOrder):
             K = central.at(level)
             design = None if K is None else self._judged(K, promised)
             if design and design.value < (found.value if found else np.inf):
-                found = design._replace(level=level, size=size)
+                found = design._replace(level=level, size=size, form=self.form)
             if found and found.value <= promised:
                 break
         return found

@@ -14,6 +14,8 @@ from bmilang.numerics.systems.sections import Matrices
 
 # The bilinear map needs the poles this far from z = -1.
 _CLEAR_OF_MINUS_ONE = 1e-3
+# This quantile of a closed loop's poles lies above its weights' and below those that run away.
+_BANDWIDTH, _FAR_FASTER = 0.7, 16.0
 
 
 def as_gain(K: Matrices) -> Array:
@@ -53,8 +55,11 @@ class NormalForm:
     _inner: Array | None
 
     @classmethod
-    def of(cls, plant: OpenLoop, continuous: bool) -> NormalForm:
-        """With `continuous`, a sampled plant goes through the bilinear map, which keeps H∞."""
+    def of(cls, plant: OpenLoop, continuous: bool, pace: float = 0.0) -> NormalForm:
+        """With `continuous`, a sampled plant goes through the bilinear map, which keeps H∞.
+
+        `pace` replaces the plant's own, in the time that the form has.
+        """
         n, (nz, nw) = plant.states, plant.D11.shape
         inner = _inner_gain(plant) if continuous and plant.discrete else None
         M = plant.close_all(np.zeros(plant.gain_shape) if inner is None else inner)
@@ -63,7 +68,11 @@ class NormalForm:
             A, B, C = balance(A, B, C)
             A, B, C, D = to_continuous(A, B, C, D)
         D22, discrete = D[nz:, nw:], plant.discrete and inner is None
-        rate = 1.0 if discrete else float(power_of_two(_loop_of(A, B, C, D, nz, nw, False).pace))
+        rate = (
+            1.0
+            if discrete
+            else float(power_of_two(pace or _loop_of(A, B, C, D, nz, nw, False).pace))
+        )
         A, B, C, D, inputs, outputs = in_unit_signals(A / rate, B / rate, C, D, nz, nw)
         loop, unit = _loop_of(A, B, C, D, nz, nw, discrete), float(inputs[0] * outputs[0])
         return cls(loop, unit, rate, inputs[nw:], outputs[nz:], D22, inner)
@@ -72,6 +81,14 @@ class NormalForm:
     def h2_unit(self) -> float:
         """The same for an H2 norm, which also depends on the unit of time."""
         return self.unit * self._rate**0.5
+
+    def faster_pace(self, poles: Array) -> float:
+        """That of a closed loop with these poles, if it is far above the form's own; else 0."""
+        if self.loop.discrete or not len(poles):
+            return 0.0
+        sizes = abs(poles if self._inner is None else (poles - 1) / (poles + 1))
+        pace = float(np.quantile(sizes, _BANDWIDTH))
+        return pace if _FAR_FASTER * self._rate < pace < np.inf else 0.0
 
     def restored(self, K: Matrices) -> Matrices:
         """The plant's controller for one of `loop`."""

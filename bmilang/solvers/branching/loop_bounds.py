@@ -12,7 +12,7 @@ from bmilang.numerics.boxes.bernstein import Grid
 from bmilang.numerics.boxes.characteristic import Characteristic
 from bmilang.numerics.boxes.witnesses import Witnesses
 from bmilang.solvers.branching.terms import Batch, Term
-from bmilang.solvers.branching.tree import Bounded, Boxes
+from bmilang.solvers.branching.tree import Bounded, Boxes, sides_to_cut
 
 # A batch holds about this many nodes of grids, or entries of matrices, in a few dozen copies.
 _BATCH_ENTRIES, _LARGEST_BATCH = 12_000, 400
@@ -84,9 +84,5 @@ class LoopBounder:
 def cuts_of(boxes: Boxes, doubts: Array, scales: Vector) -> tuple[Vector, Vector]:
     """Across the most doubtful side, halfway on a scale that turns logarithmic for large gains."""
     low, high = np.arcsinh(boxes.low / scales), np.arcsinh(boxes.high / scales)
-    doubts = np.nan_to_num(doubts, posinf=0.0)
-    shares = doubts / (doubts.max(axis=1, keepdims=True) + 1e-300)
-    # A side that no witness feels is still cut in the end.
-    lengths = (high - low) / ((high - low).max(axis=1, keepdims=True) + 1e-300)
-    sides, rows = (shares + _BY_LENGTH * lengths).argmax(axis=1), np.arange(len(low))
+    sides, rows = sides_to_cut(doubts, high - low, _BY_LENGTH), np.arange(len(low))
     return sides, scales[sides] * np.sinh((low + high)[rows, sides] / 2)

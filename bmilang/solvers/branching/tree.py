@@ -15,6 +15,8 @@ from bmilang.numerics.arrays import Array, Vector
 _MOST_BYTES = 2e8
 # A side this short, beside its place or the first box, cannot be split to any purpose.
 _SHORTEST, _SHORTEST_OF_FIRST = 1e-11, 1e-15
+# A side this much shorter than the longest waits, so that a wrong doubt cannot stall a box.
+_THINNEST = 1e-4
 
 
 class Boxes(NamedTuple):
@@ -100,3 +102,12 @@ class Tree:
         self.closed, self.open = closed, boxes.taken(~(is_done | is_stuck))
         self.visited += 2 * len(chosen) if self.visited else len(chosen)
         self.stuck += int(is_stuck.sum())
+
+
+def sides_to_cut(doubts: Array, lengths: Array, by_length: float) -> Array:
+    """The most doubtful side of each box, where a length counts `by_length` beside a doubt."""
+    doubts, lengths = (
+        M / (M.max(axis=1, keepdims=True) + 1e-300)
+        for M in (np.nan_to_num(doubts, posinf=0.0), lengths)
+    )
+    return (doubts * (lengths > _THINNEST) + by_length * lengths).argmax(axis=1)

@@ -15,7 +15,7 @@ from bmilang.numerics.boxes.fractional import Fractional
 from bmilang.numerics.boxes.loop_family import Centres, LoopFamily
 from bmilang.numerics.boxes.loop_witnesses import peak_frequencies
 from bmilang.numerics.hinf.peak_tracking import INFINITE_FREQUENCY
-from bmilang.solvers.branching.tree import Bounded, Boxes
+from bmilang.solvers.branching.tree import Bounded, Boxes, sides_to_cut
 
 # A first sweep has this step of the phase, and loses 2%; a test of stability needs no finer one.
 _COARSE = 0.4
@@ -206,10 +206,7 @@ class WorstBounder:
         found = self.ceiling.bounded(
             middles - self.origin, radii + 2 * EPS * abs(middles) * (radii > 0), aim
         )
-        lengths = _shares(radii / (self.widths + 1e-300))
-        sides = (_shares(np.nan_to_num(found.doubts, posinf=0.0)) + _BY_LENGTH * lengths).argmax(
-            axis=1
-        )
+        sides = sides_to_cut(found.doubts, radii / (self.widths + 1e-300), _BY_LENGTH)
         bounds = np.fmax(boxes.bounds, -found.bounds)
         cut = boxes._replace(bounds=bounds, sides=sides, cuts=middles[np.arange(len(sides)), sides])
         worst = int(np.nan_to_num(found.values, nan=-np.inf).argmax())

@@ -11,6 +11,7 @@ from bmilang.compiler.model import Model
 from bmilang.compiler.operators.factored import ratio
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.recognition.audit import is_sound
+from bmilang.compiler.recognition.definite import is_kept_definite
 from bmilang.compiler.restoration import NoExactPoint, restored
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
 from bmilang.compiler.rewrites.change_variables.change import Change, Spelled
@@ -20,10 +21,9 @@ from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
 from bmilang.compiler.rewrites.fix_scalars import complicating_scalars
 from bmilang.compiler.space import Space
 from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint, Inequality
-from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.graph import Point, evaluate, generic_point
+from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
-from bmilang.numerics.arrays import Array, dense
+from bmilang.numerics.arrays import Array
 
 # Beyond this many unknowns, a step of the primal-dual method takes several seconds.
 _LARGEST = 6000
@@ -126,27 +126,9 @@ class ChangeVariables(Rewrite):
     def _is_definite(self) -> bool:
         """Whether the model's own constraints rule out a singular matrix."""
         assert self._found is not None
-        inverted = {
-            x.symbol for w in self._found[0].meanings.values() for x in w.letters if x.is_inverse
-        }
-        written = [c for c in self.original.constraints if isinstance(c, ExpressionConstraint)]
-        return all(any(_keeps_definite(c, s.expression) for c in written) for s in inverted)
-
-
-def _keeps_definite(constraint: ExpressionConstraint, X: Expression) -> bool:
-    """Whether it reads X ≻ C with C ⪰ 0, or X ⪰ C with C ≻ 0."""
-    F = constraint.expression
-    if not constraint._is_matrix or F.degree != 1 or set(F.variables()) != set(X.variables()):
-        return False
-    C = dense(evaluate(F, {v: np.zeros(v._dims) for v in F.variables()}))
-    point = generic_point(F.variables())
-    value, own = dense(evaluate(F, point)), dense(evaluate(X, point))
-    if own.shape != value.shape:
-        return False
-    factor = ((C - value) * own).sum() / (own * own).sum()
-    is_plain = factor > 0 and abs(C - factor * own - value).max() <= 1e-12 * abs(value).max()
-    least = np.linalg.eigvalsh(C)[0]
-    return bool(is_plain and (least > 0 or (constraint._strict and least == 0)))
+        meanings = self._found[0].meanings.items()
+        inverted = (X for X, word in meanings if all(x.is_inverse for x in word.letters))
+        return all(is_kept_definite(self.original, symbol.expression) for symbol in inverted)
 
 
 class _Search:
