@@ -185,7 +185,8 @@ def test_integrators_under_a_slow_weight_do_not_set_the_unit_of_time():
     s, W = bl.tf("s"), bl.makeweight(1e4, 1, 0.5)
     plant, shifted = (bl.mixed_sensitivity(10 / (s - a) ** 2, W, 0.1) for a in (0, 0.01))
     rival = control.hinfsyn(shifted.to_system().to_control(), 1, 1)[2]
-    assert bl.synthesize(plant, "full").value <= rival
+    result = bl.synthesize(plant, "full")
+    assert 0.99 * result.value <= result.bound <= result.value <= rival
 
 
 def test_the_full_order_takes_constant_expressions_and_parameters():

@@ -69,6 +69,7 @@ def riccati_design(
             matrices = around_feedthrough(designs[-1].controller, dense(plant.D22))
         except (IndexError, np.linalg.LinAlgError):
             return None
+        bound = best.bound_beside(designs[-1], monitor.deadline)
     K, value = fixed_order(plant.nu, plant.ny, plant.nx, dt=plant.dt), designs[-1].value
     point: Any = dict(zip(K.parameters.values(), matrices, strict=True))
     with monitor.lifting(lambda _: point):

@@ -48,12 +48,13 @@ def full_order_optimum(
     discrete: bool = False,
     tol: float = 1e-6,
     deadline: float = np.inf,
+    pace: float = 0.0,
 ) -> float:
     """Return the optimal norm from below, or `inf` if no controller stabilises the plant.
 
     It is within `tol`, relative, unless the plant has zeros on the stability boundary or is too
     ill-conditioned, or `time.time()` passes the deadline; then it is still a lower bound, and 0
-    at worst.
+    at worst. `pace` is as for `NormalForm`.
     """
     A, B1, B2, C1, C2, D11, D12, D21 = (
         np.asarray(dense(M), dtype=float) for M in (A, B1, B2, C1, C2, D11, D12, D21)
@@ -63,7 +64,7 @@ def full_order_optimum(
     if not D11.size:
         return 0.0
     nz, nw = D11.shape
-    form = NormalForm.of(OpenLoop(A, B1, B2, C1, C2, D11, D12, D21, discrete), continuous=True)
+    form = NormalForm.of(OpenLoop(A, B1, B2, C1, C2, D11, D12, D21, discrete), True, pace)
     n, M = len(A), form.loop.close_all(np.zeros(form.loop.gain_shape))
     # Time is measured so that A has norm 1. D22 does not change the optimum.
     M[:n] /= float(np.abs(M[:n, :n]).sum(axis=0).max(initial=0.0)) or 1.0

@@ -17,6 +17,7 @@ FULL_ORDER_GAP = 1e-3
 _AIM, _BOUND_TOLERANCE = 0.8, 1e-4
 # The exact H2 optimum, as it is computed, is trusted to this share.
 _H2_ACCURACY = 1e-7
+_LOST = 1e-6
 _REMEMBERED = 8
 _RECENT: dict[tuple, AnyOrder] = {}
 
@@ -48,7 +49,16 @@ class AnyOrder:
             self._bound = bound if time.time() <= deadline else None
         return bound
 
-    def _lower_bound(self, deadline: float) -> float:
+    def bound_beside(self, design: Design, deadline: float) -> float:
+        """A bound that is lost in the plant's unit of time may be found in that of a design."""
+        bound = self.bound(deadline)
+        if design.form is not None and bound < _LOST * design.value:
+            with suppress(np.linalg.LinAlgError):
+                again = self._lower_bound(deadline, design.form.rate)
+                return again if bound < again <= design.value else bound
+        return bound
+
+    def _lower_bound(self, deadline: float, pace: float = 0.0) -> float:
         if isinstance(self.family, H2Designs):
             return self.family.optimum * (1 - _H2_ACCURACY)
         bound = full_order_optimum(
@@ -56,6 +66,7 @@ class AnyOrder:
             discrete=self.plant.discrete,
             tol=_BOUND_TOLERANCE,
             deadline=deadline,
+            pace=pace,
         )
         return bound if bound < np.inf else 0.0
 

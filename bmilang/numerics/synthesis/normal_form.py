@@ -47,7 +47,7 @@ class NormalForm:
 
     loop: OpenLoop
     unit: float
-    _rate: float
+    rate: float
     _controls: Vector
     _measurements: Vector
     _D22: Array
@@ -80,7 +80,7 @@ class NormalForm:
     @property
     def h2_unit(self) -> float:
         """The same for an H2 norm, which also depends on the unit of time."""
-        return self.unit * self._rate**0.5
+        return self.unit * self.rate**0.5
 
     def faster_pace(self, poles: Array) -> float:
         """That of a closed loop with these poles, if it is far above the form's own; else 0."""
@@ -88,13 +88,13 @@ class NormalForm:
             return 0.0
         sizes = abs(poles if self._inner is None else (poles - 1) / (poles + 1))
         pace = float(np.quantile(sizes, _BANDWIDTH))
-        return pace if _FAR_FASTER * self._rate < pace < np.inf else 0.0
+        return pace if _FAR_FASTER * self.rate < pace < np.inf else 0.0
 
     def restored(self, K: Matrices) -> Matrices:
         """The plant's controller for one of `loop`."""
         A, B, C, D = K
         into, out_of = 1 / self._measurements, 1 / self._controls[:, None]
-        K = self._rate * A, self._rate * B * into, out_of * C, out_of * D * into
+        K = self.rate * A, self.rate * B * into, out_of * C, out_of * D * into
         A, B, C, D = around_feedthrough(K, self._D22)
         if len(A):
             A, B, C = balance(A, B, C)
