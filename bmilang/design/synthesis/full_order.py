@@ -15,7 +15,7 @@ from bmilang.design.synthesis.results import with_controller
 from bmilang.driver.options import Options
 from bmilang.driver.results.result import Result
 from bmilang.driver.results.series import continuing, totalled
-from bmilang.driver.routes.any_order import MOST_DESIGNED_STATES
+from bmilang.driver.routes.any_order import MOST_DESIGNED_STATES, vanishing_cost
 from bmilang.driver.running.monitor import Monitor
 from bmilang.driver.solve import checked_result, one_blas_thread
 from bmilang.errors import TooLargeError
@@ -75,9 +75,10 @@ def riccati_design(
     with monitor.lifting(lambda _: point):
         monitor.note("riccati", value, 0.0)
         monitor.announce(np.zeros(0))
-    if not (is_done := value <= max(bound * (1 + given["gap"]), target or 0.0)):
-        monitor.should_stop()
     model = Model((h2_norm if is_h2 else hinf_norm)(plant.close(K)), ())
+    enough = max(bound * (1 + given["gap"]), target or 0.0)
+    if not (is_done := value <= enough or (not target and value <= vanishing_cost(model.cost))):
+        monitor.should_stop()
     answer = Answer(point, "riccati", bound=bound or -math.inf)
     result = with_controller(checked_result(model, answer, options, monitor), K, plant.dt)
     if not result.feasible:
