@@ -234,6 +234,8 @@ def test_the_worst_gain_under_a_block_is_attained_by_a_system():
         (lambda: bl.worst_case(bl.h2_norm(bl.unmodelled() / (s + 1))), "no bound"),
         (lambda: bl.worst_case(bl.hinf_norm(bl.c2d(bl.unmodelled(), 0.1, "tustin"))), "after c2d"),
         (lambda: bl.robust_margin(1 / (s + 1)), "no uncertain"),
+        (lambda: bl.Problem(None, [bl.Variable() <= bl.unmodelled().A]).solve(), "in a formula"),
+        (lambda: bl.Problem(None, [bl.Variable() <= 1 / bl.Uncertain(0, 1)]).solve(), "by zero"),
         (lambda: bl.Problem(None, [bl.Variable() <= bl.Uncertain(0, 1)]).canonical(), "uncertain"),
         (lambda: bl.compare(resonant(bl.Uncertain(1, 2))), "uncertain"),
     ],
@@ -280,3 +282,31 @@ def test_a_target_keeps_the_true_worst_case():
     k = result.controller.D.item()
     assert result.worst_case.at == {"a": 3}
     assert result.value == result.worst_case.value == pytest.approx(np.hypot(1, k) / -(3 + k))
+
+
+def test_a_hinge_in_the_design_does_not_make_the_vertices_exact():
+    a, x = bl.Uncertain(0, 1), bl.Variable(bounds=(0, 100))
+    result = bl.Problem(bl.Maximize(x), [-bl.minimum(2 - x, 0) * a * (1 - a) <= 1]).solve()
+    assert result.value == pytest.approx(6, rel=1e-4)
+
+
+def test_a_radius_that_is_only_searched_says_so():
+    a, k = bl.Uncertain(1, 2), bl.Variable(bounds=(0, 1))
+    result = bl.Problem(bl.Maximize(bl.stability_radius(bl.bmat([[-k - bl.sqrt(a)]])))).solve()
+    assert result.value == pytest.approx(2) and result.check == result.worst_case.check == "sampled"
+
+
+def test_a_least_decay_holds_between_the_vertices_and_a_failure_keeps_the_values():
+    a, k = bl.Uncertain(0, 1), bl.Variable(bounds=(-5, 0), value=-0.25)
+    plant = bl.Plant(4 * a * (1 - a) - 2, 1, 1, 0, 1, D12=1)
+    assert not bl.synthesize(plant, objective="abscissa", controller=k, min_decay=6.5).feasible
+    assert k.value == -0.25
+    result = bl.synthesize(plant, controller=k, min_decay=3)
+    assert result.check == "proof" and -2.02 < k.value <= -2
+
+
+def test_blocks_in_a_constraint_keep_the_objective_and_the_margin():
+    k = bl.Variable(bounds=(0, 10))
+    norm = bl.hinf_norm(k / (s + 1) * (1 + bl.unmodelled(0.5, order=0)))
+    result = bl.Problem(bl.Maximize(k), [bl.strict(norm <= 4, margin=1)]).solve(starts=1)
+    assert 1.98 < result.value <= 2

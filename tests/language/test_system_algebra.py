@@ -233,3 +233,25 @@ def test_transfer_functions_share_unstable_poles_but_hide_no_cancellation():
 def test_dividing_by_a_matrix_inverts_it():
     G, N = bl.tf(1, [1, 1]) * np.eye(2), [[1, 2], [3, 5]]
     assert np.allclose((G / np.array(N))(0), np.linalg.inv(N))
+
+
+def test_slow_poles_are_not_fused_beside_a_fast_one():
+    s, point = bl.tf("s"), 1e-3j
+    for formula in (
+        lambda s: 1 / s + 1e6 / (s + 1e6) - 1 / (s - 1e-3),
+        lambda s: 1 / s + 1e-4 / s**2 + 1e4 / (s + 1e4),
+    ):
+        assert formula(s).nstates == 3 and formula(s)(point) == pytest.approx(formula(point))
+        assert bl.minreal(formula(s))(point) == pytest.approx(formula(point))
+
+
+def test_copies_are_merged_only_if_they_agree_at_every_value():
+    G, k = bl.tf(1, [1, -1]), bl.Parameter(value=-1.0)
+    assert (G * k - G * bl.abs(k))(2.0) == pytest.approx(-2)
+    k.value = 1e12
+    assert (bl.feedback(G * (1 + 1e-12 * k)) - bl.feedback(G))(2.0) == pytest.approx(2 / 3 - 1 / 2)
+
+
+def test_stable_numeric_connections_keep_their_states():
+    G = bl.tf(1, [1, 2, 1])
+    assert (G + G).nstates == 4 and np.allclose((G / np.array([1, 2]))(0), [[1, 0.5]])

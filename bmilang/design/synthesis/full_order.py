@@ -41,23 +41,16 @@ def require_affordable(plant: Plant) -> None:
         )
 
 
-def _in_numbers(plant: Plant) -> Plant | None:
-    """With constants and parameters evaluated; None if the plant has variables of its own."""
-    matrices = plant._matrices()
-    written = variables_of(M for M in matrices if isinstance(M, Expression))
-    if not all(v._is_parameter and v.value is not None for v in written):
-        return None
-    values = (M.value if isinstance(M, Expression) else M for M in matrices)
-    return Plant(*values, dt=plant.dt, name=plant.name)  # type: ignore[misc]
-
-
 def riccati_design(
     plant: Plant, is_h2: bool, target: float | None, tune: Tuner, given: dict[str, Any]
 ) -> Result | None:
     """Polished if it is not within the gap of the bound. None if there is no verified design."""
-    if (numeric := _in_numbers(plant)) is None:
+    written = variables_of(M for M in plant._matrices() if isinstance(M, Expression))
+    if not all(v._is_parameter and v.value is not None for v in written):
         return None
-    plant, given = numeric, {**given, "gap": given.get("gap") or FULL_ORDER_GAP}
+    values = (M.value if isinstance(M, Expression) else M for M in plant._matrices())
+    plant = Plant(*values, dt=plant.dt)  # type: ignore[misc]
+    given = {**given, "gap": given.get("gap") or FULL_ORDER_GAP}
     options = Options.from_keywords(**given)
     monitor = Monitor(time.time() + (options.time_limit or math.inf), options.callback)
     with one_blas_thread(), np.errstate(all="ignore"):
@@ -81,6 +74,7 @@ def riccati_design(
         monitor.should_stop()
     answer = Answer(point, "riccati", bound=bound or -math.inf)
     result = with_controller(checked_result(model, answer, options, monitor), K, plant.dt)
+    result = replace(result, _parameter_values={v: v._matrix(v.value) for v in written})
     if not result.feasible:
         return None
     if is_done or monitor.stopped or plant.nx > MOST_DESIGNED_STATES:

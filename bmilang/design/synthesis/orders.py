@@ -15,6 +15,7 @@ from bmilang.design.synthesis.results import moved_to, with_controller
 from bmilang.driver.results.result import Result
 from bmilang.driver.results.series import as_asked, continuing, totalled
 from bmilang.driver.running.monitor import INTERRUPTED, OUT_OF_TIME
+from bmilang.language.expressions.graph import variables_of
 from bmilang.language.measures.poles import instability
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace, diagonal
@@ -133,7 +134,9 @@ def _at_order(result: Result, order: int, plants: list[Plant]) -> Result:
         return result
     K = fixed_order(lower.noutputs, lower.ninputs, order, dt=lower.dt)
     matrices = _padded(lower, order, plants, coupling=0.0)
-    point: Any = {K.parameters[name]: M for name, M in matrices.items()}
+    replaced = variables_of(result._structure._expressions())  # type: ignore[union-attr]
+    point: Any = {v: value for v, value in result._point.items() if v not in set(replaced)}
+    point |= {K.parameters[name]: M for name, M in matrices.items()}
     # The stationarity test was passed with fewer variables, and says nothing about these.
     passed = result.status == "locally_optimal"
     summary = "A feasible point was found." + result.message.partition(".")[2]

@@ -19,7 +19,7 @@ from bmilang.design.synthesis.targets import against_target, checked_target, min
 from bmilang.driver.options import Options
 from bmilang.driver.problem import Problem
 from bmilang.driver.results.result import Result
-from bmilang.driver.results.series import as_asked, continuing, totalled
+from bmilang.driver.results.series import as_asked, continuing, keeping_values, totalled
 from bmilang.driver.robust.analysis import worst_case
 from bmilang.driver.robust.blocks import has_blocks
 from bmilang.driver.robust.requirements import first_scenarios
@@ -132,7 +132,9 @@ def synthesize(
         )
     design = partial(_design, plants, objective, checked_target(target, objective), solve_options)
     if not isinstance(order, list):
-        return design(order, controller)
+        given = () if controller is None else as_system(controller, plants[0].dt)._expressions()
+        with keeping_values(variables_of(given)) as keep:
+            return keep(design(order, controller))
     found: dict[int, Result] = {}
     for states in sorted(set(order)):
         below = next((r for r in reversed(found.values()) if r.controller is not None), None)
@@ -274,7 +276,8 @@ def _place_poles(
         else minimised(worst, target, options)
     )
     if any(v._is_uncertain for v in worst.variables()):
-        return _robustly_stable(result, worst, discrete, first_will_do)
+        rate, dt = decay or 0.0, loops[0].dt
+        return _robustly_stable(result, worst, np.exp(-rate * dt) if dt else -rate, first_will_do)
     value = result[worst]
     checks = [constraint._check(result._point) for constraint in stable]
     if all(check.holds for check in checks) and (decay or all(_decays(m, result) for m in poles)):
@@ -315,13 +318,14 @@ def _robustly_stable(result: Result, poles: Measure, edge: float, first_will_do:
         )
     if worst.value >= edge:
         message = (
-            f"No stabilising controller was found; the best has {worst.value:.6g} at {worst.at}."
+            f"No controller with poles below {edge + 0:g} everywhere was found; the best has "
+            f"{worst.value:.6g} at {worst.at}."
         )
         return replace(
             result, status="no_feasible_point", feasible=False, value=np.inf, message=message
         )
     if worst.bound >= edge and result.check == "proof":
-        message = f"{result.message} Stability itself is sampled: the bound is not below {edge:g}."
+        message = f"{result.message} The decay itself is sampled: the bound is not below {edge:g}."
         return replace(result, check="sampled", message=message)
     return result
 

@@ -1,10 +1,13 @@
 """Several solves in a row, shown as one search."""
 
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from bmilang.driver.results.result import Result
 from bmilang.driver.running.monitor import OUT_OF_TIME, Progress, stop_sentence
+from bmilang.language.expressions.variable import Variable
 
 
 def continuing(options: dict[str, Any], runs: list[Result], seconds: float) -> dict[str, Any]:
@@ -47,3 +50,20 @@ def as_asked(result: Result, options: dict[str, Any], stop: str | None) -> Resul
     message = result.message.replace(f" {stop_sentence(OUT_OF_TIME)}", "")
     message += f" {stop_sentence(stop)}" if stop and stop_sentence(stop) not in message else ""
     return replace(result, options={**result.options, **asked}, stopped_by=stop, message=message)
+
+
+@contextmanager
+def keeping_values(variables: Iterable[Variable]) -> Iterator[Callable[[Result], Result]]:
+    """Variables get their values back, unless the yielded function gets a feasible result."""
+    before = {v: v.value for v in variables if not v._is_parameter}
+    after: dict[Variable, Any] = {}
+
+    def keep(result: Result) -> Result:
+        after.update(result._point if result.feasible else {})
+        return result
+
+    try:
+        yield keep
+    finally:
+        for variable, value in before.items():
+            variable.value = after.get(variable, value)

@@ -17,6 +17,7 @@ from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint, renewed
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.graph import Point, Substitution, as_constants
+from bmilang.language.expressions.identities import with_functions_freed
 from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound, maximum
 from bmilang.language.measures.lambda_max import LambdaMax
 from bmilang.language.measures.loop import LoopMeasure
@@ -76,6 +77,18 @@ class Demand:
         ranges.search(self.scenarios)
         return ranges
 
+    def require_defined(self) -> None:
+        order = graph.topological_order(self.measure._expressions())
+        curved = (node for node in order if node._degree == math.inf)
+        terms = [n for n in curved if all(v._is_uncertain for v in n.variables())]
+        for scenario, term in itertools.product(self.scenarios, terms):
+            if not np.isfinite(dense(graph.evaluate(term, scenario))).all():
+                place = ", ".join(f"{k.name} = {scenario[k].item():g}" for k in term.variables())
+                raise ModelError(
+                    f"At {place} the model divides by zero, or leaves the domain of a function. "
+                    "Narrow that range."
+                )
+
     def add(self, scenario: Point) -> bool:
         """False if it is there already."""
         whole = {**nominal_of(self.parameters), **scenario}
@@ -110,8 +123,11 @@ class Condition(Demand):
         """Of each parameter, if the constraint is a polynomial in them."""
         if not isinstance(self.constraint, ExpressionConstraint):
             return None
-        others = [v for v in self.measure.variables() if not v._is_uncertain]
-        F = graph.with_values(self.constraint.expression, graph.generic_point(others))
+        [F] = with_functions_freed(
+            [self.constraint.expression], lambda node: not uncertain_among(node.variables())
+        )
+        others = [v for v in F.variables() if not v._is_uncertain]
+        F = graph.with_values(F, graph.generic_point(others))
         return None if F.degree == math.inf else powers_of(F, Space.of(self.parameters))
 
     def _nodes(self, powers: Array | None) -> list[Point]:

@@ -5,6 +5,7 @@ Doyle, Structured uncertainty in control system design. Apkarian, Nonsmooth μ-s
 
 from __future__ import annotations
 
+import copy
 import math
 import time
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.remove_levels import rewrite_leaves
 from bmilang.driver.options import Options
 from bmilang.driver.results.result import Result
-from bmilang.driver.results.series import as_asked, continuing, totalled
+from bmilang.driver.results.series import as_asked, continuing, keeping_values, totalled
 from bmilang.driver.robust.blocks import ScaledLoop, has_blocks
 from bmilang.driver.robust.requirements import nominal_of
 from bmilang.driver.robust.scenarios import solve_on_scenarios
@@ -28,6 +29,7 @@ from bmilang.language.constraints import Constraint, strict
 from bmilang.language.expressions.graph import Point, as_constants
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound, maximum
+from bmilang.language.measures.loop import LoopMeasure
 from bmilang.language.uncertainty import uncertain_among
 from bmilang.numerics.synthesis.structured import BROAD, SHARP
 
@@ -42,15 +44,22 @@ _RETREAT = 4.0
 
 
 def solve_uncertain(model: Model, reported: Callable[[float], float], options: Options) -> Result:
+    loose = [m for m in model.leaves() if not isinstance(m, LoopMeasure)]
+    if any(
+        map(
+            has_blocks, [*loose, *(c for c in model.constraints if not isinstance(c, MeasureBound))]
+        )
+    ):
+        raise ModelError(
+            "The matrices of a system with unmodelled dynamics cannot stand in a formula. Use "
+            "hinf_norm or mu of the system."
+        )
     if not any(map(has_blocks, model.leaves())):
         return solve_on_scenarios(model, reported, options)
     if options.method != "auto":
         raise ModelError('Scalings for unmodelled dynamics are tuned by method="auto" alone.')
-    before = {v: v.value for v in model.variables if not v._is_uncertain}
-    result = _Synthesis(model, reported, options).run()
-    for variable, value in before.items() if not result.feasible else ():
-        variable.value = value
-    return result
+    with keeping_values(model.variables) as keep:
+        return keep(_Synthesis(model, reported, options).run())
 
 
 class _Synthesis:
@@ -86,12 +95,17 @@ class _Synthesis:
             assert isinstance(c, MeasureBound)
             loop = self.loops.get(id(c.measure))
             limit = math.nan if c.bound.variables() else LargestEntry(c.bound)._evaluate({})
-            if loop and not loop.is_norm and limit == (loop.dt > 0):
+            if loop and not loop.is_norm and limit == (loop.dt > 0) and not c._margin:
                 constraints.append(strict(loop.norm() <= 1))
                 continue
+            limit -= c._margin or 0.0
             self.limits |= {id(c.measure): limit} if loop and limit > 0 else {}
-            constraints.append(MeasureBound(rewrite_leaves(c.measure, bounded), c.bound))  # type: ignore[arg-type]
-        constraints += [self.loops[key].norm(level) <= 1 for key, level in self.levels.items()]
+            twin: Any = copy.copy(c)
+            twin.measure = rewrite_leaves(c.measure, bounded)
+            constraints.append(twin)
+        constraints += [
+            strict(self.loops[key].norm(level) <= 1) for key, level in self.levels.items()
+        ]
         cost = None if self.model.cost is None else rewrite_leaves(self.model.cost, bounded)
         return Model(cost, tuple(constraints))
 
@@ -138,6 +152,9 @@ class _Synthesis:
                 / (self.limits.get(key, 1.0) if loop.is_mu else 1.0)
                 for key, loop in self.loops.items()
             ]
+            if best is None and (step := self._within_limits(norms)) is not None:
+                best = 0.0, step._point, levels
+                break
             model = Model(maximum(norms), tuple(self.plain)).substituted(as_constants(self.nominal))
             step = self._step(model, best and best[1])
             if not step.feasible:
@@ -162,6 +179,15 @@ class _Synthesis:
             **scalings,
             **{self.levels[key]: np.full((1, 1), g) for key, g in levels.items()},
         }
+
+    def _within_limits(self, norms: list[Measure]) -> Result | None:
+        """Where the blocks are only in constraints, the least norm would ignore the objective."""
+        cost = self.model.cost
+        if cost is None or has_blocks(cost) or not set(self.levels) <= set(self.limits):
+            return None
+        model = Model(cost, (*self.plain, *(norm <= 1 for norm in norms)))
+        found = self._solve(model.substituted(as_constants(self.nominal)), _STEP_SHARE, slack=None)
+        return found if found.feasible else None
 
     def _step(self, model: Model, last: Point | None) -> Result:
         """From a fresh Riccati design, which escapes the last optimum; or else from that."""

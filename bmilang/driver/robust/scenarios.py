@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from bmilang.compiler.model import Model
+from bmilang.compiler.rewrites.bound_decay import decay_bound
 from bmilang.driver.options import Options
 from bmilang.driver.results.result import Result, Status
-from bmilang.driver.results.series import as_asked, continuing, totalled
+from bmilang.driver.results.series import as_asked, continuing, keeping_values, totalled
 from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.robust.ranges import Ranges
 from bmilang.driver.robust.requirements import Condition, Demand, Finding, nominal_of, shared
@@ -51,6 +52,7 @@ class _Round:
     cost: Ranges | None
     conditions: list[Finding]
     has_spare: bool
+    is_on_floor: bool
     bounds: list[float] | None = None
 
     @property
@@ -62,11 +64,15 @@ class _Round:
 def solve_on_scenarios(
     model: Model, reported: Callable[[float], float], options: Options
 ) -> Result:
-    before = {v: v.value for v in model.variables if not v._is_uncertain}
-    result = _Design(model, reported, options).run()
-    for variable, value in before.items():
-        variable.value = result._point.get(variable, value) if result.feasible else value
-    return result
+    with keeping_values(model.variables) as keep:
+        return keep(_Design(with_decay(model, options.min_decay), reported, options).run())
+
+
+def with_decay(model: Model, rate: float | None) -> Model:
+    """`min_decay` as constraints, so that it holds between the scenarios too."""
+    norms = (norm for norm in model.norms if rate and uncertain_among(norm.variables()))
+    limits = (decay_bound(norm.system, rate or 0.0) for norm in norms)
+    return replace(model, constraints=(*model.constraints, *limits))
 
 
 class _Design:
@@ -91,7 +97,7 @@ class _Design:
                     self.rounds.append(latest := self._examined(result))
                     if result.status == "unbounded":
                         break
-                    if not (self._learn(latest) or (self._is_on_floor(result) and self._deepen())):
+                    if not (self._learn(latest) or (latest.is_on_floor and self._deepen())):
                         self._prove(latest)
                         if not self._learn(latest):
                             break
@@ -111,6 +117,8 @@ class _Design:
 
     def _expanded(self) -> Model:
         fixing: dict[tuple, Any] = {}
+        for demand in filter(None, [self.cost, *self.conditions]):
+            demand.require_defined()
         cost = self.model.cost
         if self.cost is not None:
             copies = [self.cost.measure._mapped(shared(fixing, s)) for s in self.cost.scenarios]
@@ -162,8 +170,7 @@ class _Design:
         return bool(lower)
 
     def _is_on_floor(self, result: Result) -> bool:
-        tried = (floor for floor in _FLOORS if floor >= self.floor > -math.inf)
-        return any(math.isclose(self._own_cost(result), floor, rel_tol=0.01) for floor in tried)
+        return abs(self._own_cost(result) - self.floor) <= 0.01 * -self.floor < math.inf
 
     def _without_spare(self) -> Result:
         for condition in self.conditions:
@@ -174,10 +181,10 @@ class _Design:
         design, seed = result._point, self.options.seed + len(self.rounds)
         found = [c.examined(design, seed) for c in self.conditions if not c.is_settled]
         cost = self.cost.over_ranges(design, seed) if self.cost else None
-        return _Round(result, cost, found, self._has_spare)
+        return _Round(result, cost, found, self._has_spare, self._is_on_floor(result))
 
     def _own_cost(self, result: Result) -> float:
-        """The cost on the scenarios. `reported` only ever changes a sign."""
+        """The cost on the scenarios. `reported` is its own inverse."""
         return self.reported(result.value)
 
     def _is_settled(self, latest: _Round) -> bool:
@@ -192,8 +199,13 @@ class _Design:
         news = not self._is_settled(latest) and self.cost.add(latest.cost.at)  # type: ignore[union-attr]
         return any([news, *(finding.teach() for finding in latest.conditions)])
 
+    @property
+    def _allowed_gap(self) -> float:
+        return self.options.gap or _OPTIMAL * self.options.tolerance
+
     def _prove(self, latest: _Round) -> None:
-        gap, workers, monitor = self.options.gap or PROOF_GAP, self.options.workers, self.monitor
+        gap = self._allowed_gap if latest.result.status == "optimal" else self.options.gap
+        gap, workers, monitor = gap or PROOF_GAP, self.options.workers, self.monitor
         latest.bounds = [c.ranges.prove(gap, monitor, c.level, workers) for c in latest.conditions]
         if latest.cost is not None and not latest.violation:
             latest.bounds.append(latest.cost.prove(gap, monitor, None, workers))
@@ -226,15 +238,21 @@ class _Design:
         is_proved = all(bound <= finding.level for finding, bound in pairs)
         if best.cost is not None:
             value, bound = self.reported(best.cost.value), self.reported(best.bounds[-1])
-            result, is_proved = replace(result, value=value), is_proved and math.isfinite(bound)
+            if best.bounds[-1] == math.inf:
+                # The reciprocal that a radius reports would make a bound of zero from none.
+                is_proved, bound = False, bound or -math.inf
+            result = replace(result, value=value)
             worst = WorstCase(value, Scenario(best.cost.at), bound)
         else:
             worst = self._tightest(best)
         # Scenarios relax the problem, unless they ask for something to spare.
-        relaxed = [found.result for found in self.rounds if not found.has_spare]
+        relaxed = [
+            found.result for found in self.rounds if not (found.has_spare or found.is_on_floor)
+        ]
         if best.has_spare and result.status == "optimal" and not self.monitor.should_stop():
-            relaxed.append(self._without_spare())
-        known = [r.bound for r in relaxed if r.bound is not None and not self._is_on_floor(r)]
+            plain = self._without_spare()
+            relaxed += [] if self._is_on_floor(plain) else [plain]
+        known = [r.bound for r in relaxed if r.bound is not None]
         result = replace(
             result, bound=max(known, key=self.reported, default=None), worst_case=worst
         )
@@ -251,12 +269,15 @@ class _Design:
 
     def _status(self, result: Result, best: _Round, is_proved: bool) -> tuple[Status, str]:
         own = result.status, result.message.partition(". ")[0].rstrip(".") + "."
-        if self._is_on_floor(best.result):
+        if best.is_on_floor:
             return "feasible", "A feasible point was found; the objective seems to be unbounded."
         if result.status == "optimal" and is_proved:
-            allowed = self.options.gap or _OPTIMAL * self.options.tolerance
+            allowed, cost = self._allowed_gap, best.cost
+            is_tight = (
+                not (cost and best.bounds) or relative_gap(best.bounds[-1], cost.value) <= allowed
+            )
             is_same = self._is_settled(best) and not best.has_spare and self.model.is_algebraic
-            if is_same or (result.gap is not None and result.gap <= allowed):
+            if is_tight and (is_same or (result.gap is not None and result.gap <= allowed)):
                 return own
         elif result.status != "optimal" and self._is_settled(best):
             return own

@@ -106,7 +106,12 @@ class Designer:
         found: list[Matrices] = []
         if is_h2 or isinstance(self.measure, HinfNorm):
             best = AnyOrder.of(seen, is_h2)
-            found = list(reduction.mild_and_best(best.family, best.designs(deadline)))
+            if not best.is_affordable(deadline):
+                return iter(found)
+            designs = best.designs(deadline)
+            found = [design.controller for design in designs]
+            if time.time() <= deadline:
+                found = list(reduction.mild_and_best(best.family, designs))
         if not found or self._decay:
             decays = (factor * (self._decay or plant.pace) for factor in _DECAYS)
             stabilising = (stabilising_controller(seen, decay) for decay in decays)

@@ -11,8 +11,9 @@ from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.nodes import Inverse
 from bmilang.language.systems import improper
+from bmilang.language.systems.copies import without_copies
 from bmilang.language.systems.formulas import has_unstable_pole
-from bmilang.language.systems.improper import ImproperSystem, System, parts
+from bmilang.language.systems.improper import ImproperSystem, System, parts, with_powers
 from bmilang.language.systems.interconnect import connected, feedback, series, sharing
 from bmilang.language.systems.statespace import StateSpace, gain, holds_expression
 from bmilang.language.systems.transfer import right_fraction, transfer_matrix, zpk
@@ -26,7 +27,8 @@ def quotient(numerator: Any, denominator: Any) -> System:
     top, bottom = connected(numerator, denominator)
     num, den = improper.coefficients(top), improper.coefficients(bottom)
     if num is None or den is None or len(num) > len(den) or len(den) == 1:
-        found = series(inverse(bottom), top)
+        proper, powers = parts(series(inverse(bottom), top))
+        found = with_powers(without_copies(proper, even_stable=True), powers)
         # As in L / (1 + L), with L written out twice.
         is_common = all(has_unstable_pole(parts(side)[0]) for side in (top, bottom))
         return sharing(found, top, bottom, least=1) if is_common else found

@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.language.systems.copies import unstable_poles, without_copies
 from bmilang.language.systems.statespace import StateSpace, holds_expression
 from bmilang.numerics.arrays import is_sparse
-from bmilang.numerics.systems.minimal import minimal
 
-_MOST_STATES = 200
-# Rounding splits a multiple pole on the boundary by up to this share of the system's size.
-_ON_BOUNDARY = 1e-9
+_MOST_STATES = 60
 
 
 def as_formula(system: StateSpace) -> StateSpace:
@@ -33,26 +31,19 @@ def with_shared_poles(whole: StateSpace, parts: list[StateSpace], least: int) ->
         is_numeric and whole.nstates <= _MOST_STATES and all(map(is_from_formula, whole._origins))
     ):
         return whole
-    if (count := _unstable_poles(whole)) < least or _unstable_poles(
-        fewer := _least(whole)
-    ) >= count:
+    if (count := unstable_poles(whole)) < least:
         return whole
-    if any(_unstable_poles(_least(part)) < _unstable_poles(part) for part in parts):
+    fewer = _merged(whole)
+    hides_one = (unstable_poles(_merged(part)) < unstable_poles(part) for part in parts)
+    if unstable_poles(fewer) >= count or any(hides_one):
         return whole
-    return as_formula(fewer)
+    return as_formula(StateSpace(*fewer, dt=fewer.dt))  # type: ignore[misc]
 
 
 def has_unstable_pole(system: StateSpace) -> bool:
-    return isinstance(system.A, np.ndarray) and _unstable_poles(system) > 0
+    return isinstance(system.A, np.ndarray) and unstable_poles(system) > 0
 
 
-def _least(system: StateSpace) -> StateSpace:
-    if not system.nstates:
-        return system
-    return StateSpace(*minimal(tuple(system), system.dt > 0, None), dt=system.dt)
-
-
-def _unstable_poles(system: StateSpace) -> int:
-    poles = np.linalg.eigvals(system.A)
-    excess = abs(poles) - 1 if system.dt else poles.real
-    return int((excess >= -_ON_BOUNDARY * abs(poles).max(initial=0.0)).sum())
+def _merged(system: StateSpace) -> StateSpace:
+    """Any state may be a copy. Unlike a rotation, a merger leaves slow poles their digits."""
+    return without_copies(system._like(*system)._from([0] * system.nstates), even_stable=True)

@@ -50,6 +50,8 @@ class Plant:
     Plant(nx=2, nw=1, nu=1, nz=1, ny=2, continuous time)
     """
 
+    _origins: Sequence[Any] = ()
+
     def __init__(
         self,
         A: Any,
@@ -77,7 +79,6 @@ class Plant:
         self.D22 = fitted_block(D22, "D22", (self.ny, self.nu), "rows of C2 by columns of B2")
         self.dt = sample_time(dt)
         self.name = name
-        self._origins: Sequence[Any] = ()
 
     @classmethod
     def from_system(cls, system: Any, nmeas: int, ncon: int) -> Plant:

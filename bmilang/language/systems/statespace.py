@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import itertools
-import numbers
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -149,9 +149,13 @@ class Arithmetic:
     __matmul__, __rmatmul__ = __mul__, __rmul__
 
     def __truediv__(self, other: Any) -> Any:
-        is_scalar = isinstance(other, numbers.Number) or getattr(other, "shape", None) == ()
-        if is_scalar and (isinstance(other, Expression) or other):
-            return self * (1 / other)
+        if not hasattr(other, "dt"):
+            other = other if isinstance(other, Expression) else real_data(other, "The divisor")
+            # A matrix is inverted; a scalar system, or a vector, is divided entry by entry.
+            is_matrix = other.ndim == 2 and 1 < other.shape[0] == other.shape[1] == self.ninputs  # type: ignore[attr-defined]
+            if not is_matrix and (isinstance(other, Expression) or other.any()):
+                with np.errstate(all="ignore"):
+                    return self * (1 / other)
         return _division().quotient(self, other)
 
     def __rtruediv__(self, other: Any) -> Any:
@@ -212,8 +216,11 @@ class StateSpace(Arithmetic):
         shape = (self.C.shape[0], self.B.shape[1])
         self.D = fitted_block(D, "D", shape, "rows of C by columns of B")
         self.dt = sample_time(dt)
+
+    @cached_property
+    def _origins(self) -> Sequence[Any]:
         first = next(_serials) * _MOST_STATES
-        self._origins: Sequence[Any] = range(first, first + n)
+        return range(first, first + self.nstates)
 
     @property
     def nstates(self) -> int:

@@ -17,6 +17,8 @@ FULL_ORDER_GAP = 1e-3
 _AIM, _BOUND_TOLERANCE = 0.8, 1e-4
 # The exact H2 optimum, as it is computed, is trusted to this share.
 _H2_ACCURACY = 1e-7
+_SHARE_FOR_BOUND = 0.15
+# A bound below this share of a design says nothing.
 _LOST = 1e-6
 _REMEMBERED = 8
 _RECENT: dict[tuple, AnyOrder] = {}
@@ -48,6 +50,12 @@ class AnyOrder:
                 bound = self._lower_bound(deadline)
             self._bound = bound if time.time() <= deadline else None
         return bound
+
+    def is_affordable(self, deadline: float) -> bool:
+        """Designs take several times as long as the bound, so that must leave time for them."""
+        now = time.time()
+        self.bound(now + _SHARE_FOR_BOUND * (deadline - now))
+        return self._bound is not None
 
     def bound_beside(self, design: Design, deadline: float) -> float:
         """A bound that is lost in the plant's unit of time may be found in that of a design."""

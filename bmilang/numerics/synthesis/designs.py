@@ -38,6 +38,8 @@ _MOST_PACES = 3
 _LARGEST_LEVEL = 1e14
 _AGREEMENT = 1e-6
 
+Stop = Callable[[], bool]
+
 
 class Design(NamedTuple):
     """`level` and `size`, the regularisation, are those of its normal form."""
@@ -60,14 +62,14 @@ class FullOrder:
     def norm(self, K: Matrices) -> float:
         raise NotImplementedError
 
-    def _design(self, size: float, goal: float, best: Design | None) -> Design | None:
+    def _design(self, size: float, goal: float, best: Design | None, stop: Stop) -> Design | None:
         raise NotImplementedError
 
     def backed_off(self, design: Design, factor: float) -> Matrices | None:
         """A milder controller than the design's, which is easier to reduce."""
         return None
 
-    def descent(self, goal: float, enough: float, should_stop: Callable[[], bool]) -> list[Design]:
+    def descent(self, goal: float, enough: float, should_stop: Stop) -> list[Design]:
         """Ever better designs that aim at `goal`, until one is at most `enough`."""
         negligible = _NEGLIGIBLE * typical_gain(self.plant)
         goal, enough = (goal, enough) if goal > 0 else (negligible, 2 * negligible)
@@ -88,9 +90,7 @@ class FullOrder:
             found = again
         return found
 
-    def _ever_less_regular(
-        self, goal: float, enough: float, should_stop: Callable[[], bool]
-    ) -> list[Design]:
+    def _ever_less_regular(self, goal: float, enough: float, should_stop: Stop) -> list[Design]:
         found: list[Design] = []
         idle = 0
         for size in (0.0, *_SIZES):
@@ -99,7 +99,7 @@ class FullOrder:
                 break
             design = None
             with suppress(np.linalg.LinAlgError):
-                design = self._design(size, goal, best if best and best.size else None)
+                design = self._design(size, goal, best if best and best.size else None, should_stop)
             last = next((d.value for d in reversed(found) if d.size), np.inf)
             is_better = design is not None and design.value < last * (1 - _WORTHWHILE)
             idle = 0 if is_better or last == np.inf else idle + 1
@@ -147,9 +147,9 @@ class HinfDesigns(FullOrder):
             return None if K is None else form.restored(K)
         return None
 
-    def _design(self, size: float, goal: float, best: Design | None) -> Design | None:
+    def _design(self, size: float, goal: float, best: Design | None, stop: Stop) -> Design | None:
         central, unit = CentralControllers(self._regularised(size)), self.form.unit
-        least = _least_level(central, goal / unit, best.level if best else None)
+        least = _least_level(central, goal / unit, best.level if best else None, stop)
         found = None
         for backoff in _BACKOFFS if least < np.inf else ():
             level = least * (1 + backoff)
@@ -158,12 +158,14 @@ class HinfDesigns(FullOrder):
             design = None if K is None else self._judged(K, promised)
             if design and design.value < (found.value if found else np.inf):
                 found = design._replace(level=level, size=size, form=self.form)
-            if found and found.value <= promised:
+            if found and (found.value <= promised or stop()):
                 break
         return found
 
 
-def _least_level(central: CentralControllers, goal: float, known: float | None) -> float:
+def _least_level(
+    central: CentralControllers, goal: float, known: float | None, stop: Stop
+) -> float:
     """A reachable level: the goal, or one that is clear of the optimum and close above it."""
     if central.is_reachable(goal):
         return goal
@@ -173,7 +175,7 @@ def _least_level(central: CentralControllers, goal: float, known: float | None) 
         if high > _LARGEST_LEVEL:
             return np.inf
     # The distance to the goal usually shrinks tenfold with the regularisation.
-    while high - low > _FINE * low:
+    while high - low > _FINE * low and not stop():
         above = max(low - goal, 1e-3 * (high - goal))
         middle = goal + float(np.sqrt(above * (high - goal)))
         low, high = (low, middle) if central.is_reachable(middle) else (middle, high)
@@ -217,7 +219,7 @@ class H2Designs(FullOrder):
         by_formula = self.form.h2_unit * lqg_cost(self.form.loop)
         return min(value, by_formula) if abs(value - by_formula) <= _AGREEMENT * value else 0.0
 
-    def _design(self, size: float, goal: float, best: Design | None) -> Design | None:
+    def _design(self, size: float, goal: float, best: Design | None, stop: Stop) -> Design | None:
         return self._solved(size) if size else self.exact
 
     def _solved(self, size: float) -> Design | None:

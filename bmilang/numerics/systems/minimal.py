@@ -15,6 +15,8 @@ from bmilang.numerics.systems.sections import Matrices
 # The staircase amplifies rounding, so the loosest of these that keeps the response is taken.
 _TOLERANCES = (1e-7, 1e-9, 1e-11, 1e-13)
 _SAME_RESPONSE = 1e-7
+# As shares of the system's size: a pole at zero, and how far a reduction may move it.
+_ZERO, _DRIFT = 1e-13, 1e-11
 # A pole that decays by less than this share of the largest is not known to be stable.
 _MARGINAL = 1e-12
 
@@ -48,7 +50,14 @@ def _reached(A: Array, B: Array, C: Array, tol: float) -> tuple[Array, Array, Ar
 def _agree(whole: tuple[Array, ...], part: tuple[Array, ...], D: Array) -> bool:
     """Beside every pole, where the loss of its mode would show most."""
     poles = np.linalg.eigvals(whole[0])
-    poles = np.where(abs(poles) > 1e-7 * abs(poles).max(), poles, 1e-4 * abs(poles).max() or 1.0)
+    largest, kept = abs(poles).max(), np.linalg.eigvals(part[0])
+    is_zero = abs(poles) <= _ZERO * largest
+    # Rounding splits a multiple pole, but keeps its mean.
+    from_zero = kept[is_zero[abs(kept[:, None] - poles).argmin(axis=1)]]
+    if abs(from_zero.sum()) > _DRIFT * np.linalg.norm(whole[0], 1):
+        return False
+    below = min(0.1 * abs(poles[~is_zero]).min(initial=np.inf), 1e-4 * largest or 1.0)
+    poles = np.where(is_zero, below, poles)
     points = poles + (0.6 + 0.8j) * np.maximum(abs(poles.real), 1e-3 * abs(poles))
     for s in points[poles.imag >= 0]:
         (X, C), (Y, H) = (
