@@ -49,7 +49,10 @@ def minimised(measure: Measure, target: float | None, options: dict[str, Any]) -
                 bound, measure_bound(measure, math.inf if result.stopped_by is None else 0.0)
             )
         result = replace(result, value=result[measure])
-    elif not has_blocks(measure) and result.value <= level:
+    elif has_blocks(measure):
+        if not measure._parts and result.value <= level:
+            result = replace(result, value=min(result.value, result.worst_case.bound))
+    elif result.value <= level:
         found = worst_case(measure._mapped(Substitution(as_constants(result._point))))
         found = replace(found, bound=min(found.bound, result.worst_case.bound))
         result = replace(result, value=found.value, worst_case=found)

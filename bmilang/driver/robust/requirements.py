@@ -17,7 +17,7 @@ from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint, renewed
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.graph import Point, Substitution, as_constants
-from bmilang.language.expressions.identities import with_functions_freed
+from bmilang.language.identities import with_functions_freed
 from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound, maximum
 from bmilang.language.measures.lambda_max import LambdaMax
 from bmilang.language.measures.loop import LoopMeasure

@@ -248,7 +248,8 @@ class _Synthesis:
             bound = loop.norm()._evaluate(point)
         else:
             bound = real.bound if self.model.cost is loop.leaf else self.limits.get(key, math.inf)
-        sentence = "A feasible point was found. Its value is the bound that the scalings prove."
+        sentence = "A feasible point was found."
+        sentence += " Its value is the bound that the scalings give." * (key in in_cost)
         return replace(
             result,
             worst_case=replace(worst, bound=bound if result.check == "proof" else math.inf),

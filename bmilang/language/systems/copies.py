@@ -12,7 +12,7 @@ import numpy as np
 
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.identities import with_functions_freed
+from bmilang.language.identities import with_functions_freed
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Array, dense, is_sparse
 
