@@ -43,7 +43,7 @@ def minimised(measure: Measure, target: float | None, options: dict[str, Any]) -
     if not result.feasible:
         return result
     bound = result.bound if result.bound is not None and result.bound > level else -math.inf
-    if result.worst_case is None:
+    if (worst := result.worst_case) is None:
         with one_blas_thread():
             bound = max(
                 bound, measure_bound(measure, math.inf if result.stopped_by is None else 0.0)
@@ -51,10 +51,10 @@ def minimised(measure: Measure, target: float | None, options: dict[str, Any]) -
         result = replace(result, value=result[measure])
     elif has_blocks(measure):
         if not measure._parts and result.value <= level:
-            result = replace(result, value=min(result.value, result.worst_case.bound))
+            result = replace(result, value=min(result.value, worst.bound))
     elif result.value <= level:
         found = worst_case(measure._mapped(Substitution(as_constants(result._point))))
-        found = replace(found, bound=min(found.bound, result.worst_case.bound))
+        found = replace(found, bound=min(found.bound, worst.bound))
         result = replace(result, value=found.value, worst_case=found)
     result = replace(result, bound=bound if bound > -math.inf else None)
     if result.value > target:
