@@ -60,7 +60,7 @@ def loops():
         log(seed, count, best, found.value, found.bound, round(own, 2))
     measured = (
         f"{tally(above)}; within 1% of the value in {tally(close)}; "
-        f"median {np.median(seconds):.1f} s, at most {max(seconds):.0f} s"
+        f"median {np.median(seconds):.2f} s, at most {max(seconds):.1f} s"
     )
     yield Figure("One to four parameters: the bound is above all of 10,000 samples", measured)
 

@@ -101,7 +101,7 @@ def public_items():
 
 PUBLIC = public_items()
 # The library makes these, so their constructors are not for users.
-RETURNED = (bl.Constraint, bl.Expression)
+RETURNED = (bl.Constraint, bl.Expression, bl.RobustMargin)
 
 
 def sections(item):

@@ -32,7 +32,7 @@ _RAY_POINTS, _RAY_TOLERANCE = 16, 1e-9
 class RobustMargin(float):
     """The factor up to which a loop is stable, as a number.
 
-    Parameters
+    Attributes
     ----------
     bound : float
         Stability is proved up to this factor; it is the number itself, unless nothing was proved.
