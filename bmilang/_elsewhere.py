@@ -1,4 +1,4 @@
-"""Names from cvxpy and YALMIP that are not ours, with the nearest way to say each."""
+"""Names from cvxpy, YALMIP and MATLAB that are not ours, with the nearest way to say each."""
 
 from difflib import get_close_matches
 
@@ -42,6 +42,14 @@ _INSTEAD = {
     "outer": "x.reshape(-1, 1) @ y.reshape(1, -1)",
     "upper_tri": "X[np.triu_indices(n, 1)]",
     "psd_wrap": "the matrix as it is",
+    "hinfsyn h2syn": 'bl.synthesize(plant, order="full"), with objective="h2" for that norm',
+    "musyn": 'bl.synthesize(plant, order, "mu")',
+    "augw": "bl.mixed_sensitivity",
+    "ureal uncertain": "bl.Uncertain(low, high)",
+    "ultidyn": "bl.unmodelled(weight)",
+    "wcgain": "bl.worst_case(bl.hinf_norm(T))",
+    "robstab": "bl.robust_margin",
+    "balred": "bl.balanced_truncation",
     "OPTIMAL INFEASIBLE UNBOUNDED": 'the strings "optimal", "infeasible" and "unbounded"',
     "CLARABEL SCS MOSEK CVXOPT ECOS": "problem.solve(), which chooses its own solver",
 }
