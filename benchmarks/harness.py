@@ -83,7 +83,11 @@ def judge(name, controller):
         for M, c in zip(plant, corners, strict=True)
     )
     gain = np.block([[controller.D, controller.C], [controller.B, controller.A]])
-    return yardstick.closed_loop_norm(yardstick.Plant(*blocks), gain)
+    try:
+        return yardstick.closed_loop_norm(yardstick.Plant(*blocks), gain)
+    except ArithmeticError:
+        # AB13DD did not converge. What cannot be judged is no hit.
+        return np.inf
 
 
 def timed(function, *args, **keywords):
