@@ -8,6 +8,11 @@ from bmilang.language.expressions.graph import Substitution, topological_order
 from bmilang.language.expressions.variable import Variable
 
 
+def is_irrational(node: Expression) -> bool:
+    """Whether it is a function of some unknown, other than a reciprocal."""
+    return isinstance(node, Function) and not isinstance(node, Reciprocal) and node._degree > 0
+
+
 def with_functions_freed(
     expressions: Sequence[Expression], among: Callable[[Expression], bool] = lambda _: True
 ) -> list[Expression]:
@@ -15,6 +20,6 @@ def with_functions_freed(
 
     What then holds at a generic point holds everywhere, beyond a kink too.
     """
-    nodes = (n for n in topological_order(expressions) if isinstance(n, Function) and n._degree)
-    freed = {n: Variable(n.shape) for n in nodes if not isinstance(n, Reciprocal) and among(n)}
+    nodes = filter(is_irrational, topological_order(expressions))
+    freed = {node: Variable(node.shape) for node in nodes if among(node)}
     return list(map(Substitution(freed), expressions)) if freed else list(expressions)

@@ -57,7 +57,7 @@ def singular_values(plant: Any, controller: Any = None, *, ax: Axes | None = Non
     ax = prepared(ax, _title("Singular values", plant), "frequency ω (rad/s)", "gain")
     frequencies = _frequencies(list(loops.values()))
     highest = []
-    for look, case in _fan(plant, controller, frequencies):
+    for look, case in _fan(plant, controller, list(loops.values())):
         ax.plot(frequencies, case.singular_values(frequencies)[:, 0], **look)
     for name, loop in loops.items():
         values = loop.singular_values(frequencies)[:, :_MOST_CURVES]
@@ -111,7 +111,7 @@ def poles(plant: Any, controller: Any = None, *, ax: Axes | None = None) -> Axes
     main = list(loops.values())[-1]
     title = _title("Least stable poles" if main.sampled else "Poles", plant)
     ax = prepared(ax, title, "real part", "imaginary part")
-    for style, case in _fan(plant, controller, _frequencies([main])):
+    for style, case in _fan(plant, controller, [main]):
         ax.plot(case.poles.real, case.poles.imag, ".", ms=3, **style)
     for name, loop in loops.items():
         marker, colour = ("x", BLUE) if loop is main else ("o", GREY)
@@ -174,7 +174,7 @@ def step_response(
     times, outputs = _simulate_step(loop, disturbance)
     largest = np.argsort(-abs(outputs).max(axis=0), kind="stable")[:_MOST_CURVES]
     style = "steps-post" if loop.discrete else "default"
-    for look, case in _fan(plant, controller, _frequencies([loop])):
+    for look, case in _fan(plant, controller, [loop]):
         if case.stable:
             at, sampled = _simulate_step(case, disturbance, times[-1])
             for k, colour in zip(sorted(largest), COLOURS, strict=False):
@@ -214,12 +214,13 @@ def _as_loop(plant: Any, controller: Any) -> tuple[Plant, Any]:
 
 
 def _fan(
-    plant: Any, controller: Any, frequencies: Vector
+    plant: Any, controller: Any, drawn: list[ClosedLoop]
 ) -> list[tuple[dict[str, Any], ClosedLoop]]:
     """Random cases of an uncertain plant, each with its style."""
     plant, controller = _as_loop(plant, controller)
     if not uncertainty_of(plant):
         return []
+    frequencies = _frequencies(drawn)
     cases = random_cases(plant, _FAN, (10 * frequencies[0], frequencies[-1] / 10))
     style = {"color": BLUE, "alpha": 0.25, "linewidth": 0.7}
     labels = [f"{_FAN} samples", *[None] * (_FAN - 1)]

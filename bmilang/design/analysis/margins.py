@@ -21,9 +21,9 @@ from bmilang.numerics.systems.crossings import real_axis_crossings, real_part_cr
 from bmilang.numerics.systems.response import frequency_response
 
 # A factor beyond this is what rounding makes of an integrator, or of a loop that rolls off.
+_INFINITE = 1e10
 # A pole with less damping than this is on the boundary, but for rounding.
 _ON_BOUNDARY = 1e-13
-_INFINITE = 1e10
 _RESCALINGS = 3
 
 

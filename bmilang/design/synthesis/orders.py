@@ -134,8 +134,8 @@ def _at_order(result: Result, order: int, plants: list[Plant]) -> Result:
         return result
     K = fixed_order(lower.noutputs, lower.ninputs, order, dt=lower.dt)
     matrices = _padded(lower, order, plants, coupling=0.0)
-    replaced = variables_of(result._structure._expressions())  # type: ignore[union-attr]
-    point: Any = {v: value for v, value in result._point.items() if v not in set(replaced)}
+    replaced = set(variables_of(result._structure._expressions()))  # type: ignore[union-attr]
+    point: Any = {v: value for v, value in result._point.items() if v not in replaced}
     point |= {K.parameters[name]: M for name, M in matrices.items()}
     # The stationarity test was passed with fewer variables, and says nothing about these.
     passed = result.status == "locally_optimal"

@@ -20,7 +20,7 @@ from bmilang.driver.options import Options
 from bmilang.driver.problem import Problem
 from bmilang.driver.results.result import Result
 from bmilang.driver.results.series import as_asked, continuing, keeping_values, totalled
-from bmilang.driver.robust.analysis import worst_case
+from bmilang.driver.robust.analysis import worst_case_of
 from bmilang.driver.robust.blocks import has_blocks
 from bmilang.driver.robust.requirements import first_scenarios
 from bmilang.driver.routes.any_order import vanishing_cost
@@ -28,7 +28,7 @@ from bmilang.driver.routes.diagnosis import HiddenMode, advice, refuse_hidden_mo
 from bmilang.driver.running.monitor import BY_CALLBACK, INTERRUPTED, OUT_OF_TIME, stop_sentence
 from bmilang.errors import InputError, ModelError
 from bmilang.language.constraints import strict
-from bmilang.language.expressions.graph import Substitution, as_constants, variables_of
+from bmilang.language.expressions.graph import variables_of
 from bmilang.language.measures.base import Measure, maximum
 from bmilang.language.measures.h2 import h2_norm
 from bmilang.language.measures.hinf import hinf_norm
@@ -308,14 +308,8 @@ def _robustly_stable(result: Result, poles: Measure, edge: float, first_will_do:
     if not result.feasible or worst is None or has_blocks(poles):
         return result
     if first_will_do:
-        found = worst_case(poles._mapped(Substitution(as_constants(result._point))))
-        return replace(
-            result,
-            value=found.value,
-            worst_case=replace(
-                found, bound=min(found.bound, edge if result.check == "proof" else np.inf)
-            ),
-        )
+        found = worst_case_of(poles, result._point, edge if result.check == "proof" else np.inf)
+        return replace(result, value=found.value, worst_case=found)
     if worst.value >= edge:
         message = (
             f"No controller with poles below {edge + 0:g} everywhere was found; the best has "

@@ -7,12 +7,11 @@ from typing import Any
 
 from bmilang.driver.problem import Problem
 from bmilang.driver.results.result import Result
-from bmilang.driver.robust.analysis import worst_case
+from bmilang.driver.robust.analysis import worst_case_of
 from bmilang.driver.robust.blocks import has_blocks
 from bmilang.driver.routes.any_order import measure_bound
 from bmilang.driver.solve import one_blas_thread
 from bmilang.errors import InputError
-from bmilang.language.expressions.graph import Substitution, as_constants
 from bmilang.language.measures.base import Measure, maximum
 from bmilang.language.objectives import Minimize
 
@@ -53,8 +52,7 @@ def minimised(measure: Measure, target: float | None, options: dict[str, Any]) -
         if not measure._parts and result.value <= level:
             result = replace(result, value=min(result.value, worst.bound))
     elif result.value <= level:
-        found = worst_case(measure._mapped(Substitution(as_constants(result._point))))
-        found = replace(found, bound=min(found.bound, worst.bound))
+        found = worst_case_of(measure, result._point, worst.bound)
         result = replace(result, value=found.value, worst_case=found)
     result = replace(result, bound=bound if bound > -math.inf else None)
     if result.value > target:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,12 @@ def worst_case(
                 "alone use robust_margin."
             )
         return loop.analysed(nominal_of(uncertain_among(known.variables())), bound_and_place)
+
+
+def worst_case_of(measure: Measure, design: Point, proved: float) -> WorstCase:
+    """For a design that has been solved for, with a bound that the solve has proved."""
+    found = worst_case(measure._mapped(Substitution(as_constants(design))))
+    return replace(found, bound=min(found.bound, proved))
 
 
 def _as_measure(given: Any) -> Measure:

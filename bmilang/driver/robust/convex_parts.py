@@ -10,9 +10,9 @@ from bmilang.language.atoms.blocks import vstack
 from bmilang.language.atoms.matrix import reshape
 from bmilang.language.expressions.atom import Atom
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.functions import Function, Reciprocal
 from bmilang.language.expressions.graph import substitute, topological_order
 from bmilang.language.expressions.variable import Variable
+from bmilang.language.identities import is_irrational
 from bmilang.language.measures.base import LargestEntry
 
 
@@ -23,8 +23,8 @@ def convex_of_rational(F: Expression) -> tuple[Expression, Expression] | None:
     """
     order, beyond = topological_order([F]), set[Expression]()
     for node in (node for node in order if node._degree == math.inf):
-        is_own = isinstance(node, Function) and not isinstance(node, Reciprocal)
-        beyond |= {node} if is_own or beyond.intersection(node._args) else set()
+        if is_irrational(node) or beyond.intersection(node._args):
+            beyond.add(node)
     if not beyond or any(isinstance(node, Atom) and node.rule.domain for node in beyond):
         return None
     args = dict.fromkeys(arg for node in order if node in beyond for arg in node._args)

@@ -41,6 +41,7 @@ _FIXED_WORK = 40
 # No time limit pays for a box that costs more.
 _LARGEST_BOX = 1e6
 _MOST_STATES = 150
+# A point without a state-space form is left by this share of each radius.
 _BESIDE = 1e-6
 # As shares of a plant's pace, or of a typical value.
 _NEARLY_UNSTABLE, _NEAR_ZERO = 0.02, 1e-6

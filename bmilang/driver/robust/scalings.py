@@ -44,12 +44,9 @@ _RETREAT = 4.0
 
 
 def solve_uncertain(model: Model, reported: Callable[[float], float], options: Options) -> Result:
-    loose = [m for m in model.leaves() if not isinstance(m, LoopMeasure)]
-    if any(
-        map(
-            has_blocks, [*loose, *(c for c in model.constraints if not isinstance(c, MeasureBound))]
-        )
-    ):
+    formulas: list[Any] = [m for m in model.leaves() if not isinstance(m, LoopMeasure)]
+    formulas += [c for c in model.constraints if not isinstance(c, MeasureBound)]
+    if any(map(has_blocks, formulas)):
         raise ModelError(
             "The matrices of a system with unmodelled dynamics cannot stand in a formula. Use "
             "hinf_norm or mu of the system."

@@ -37,6 +37,7 @@ PROOF_GAP = 0.01
 _OPTIMAL = 100
 # Under a time limit, a round gets this share of what is left, so that there is time for the proof.
 _SHARE_OF_TIME = 0.5
+# A cost that the scenarios leave unbounded is held above each of these in turn.
 _FLOORS = (-1e3, -1e6, -1e9, -1e12)
 _SAMPLED = (
     "Between the scenarios it was only searched, not proved: robustness is sampled. Where the "

@@ -22,6 +22,7 @@ _SAME_RESPONSE, _SAME_MATRICES = 1e-8, 1e-10
 _FREQUENCIES = 4
 # A response this far below the largest may be what rounding left of a zero.
 _NOISE = 1e-5
+# At this size, a variable shows through a coefficient at the level of rounding.
 _LARGE = 1e15
 # A pole that decays by less than this share of the largest is not known to be stable.
 _ON_BOUNDARY = 1e-9

@@ -17,9 +17,9 @@ from bmilang.numerics.boxes.witnesses import Witnesses
 
 _POINTS = 4
 # The states are balanced by their Gramian, whose eigenvalues count as no less than this share.
+_LEAST_REACH = 1e-6
 # Eigenvectors fail at a repeated pole, so small loops do without them.
 _MOST_STATES_BY_KRONECKER = 8
-_LEAST_REACH = 1e-6
 _ROUNDING = 1e3 * EPS
 
 
