@@ -255,3 +255,9 @@ def test_copies_are_merged_only_if_they_agree_at_every_value():
 def test_stable_numeric_connections_keep_their_states():
     G = bl.tf(1, [1, 2, 1])
     assert (G + G).nstates == 4 and np.allclose((G / np.array([1, 2]))(0), [[1, 0.5]])
+
+
+def test_minreal_removes_stable_copies_beside_an_expression():
+    G, k = bl.tf(1, [1, 2, 1]), bl.Parameter(value=2.0)
+    least = bl.minreal(k * G + G)
+    assert least.nstates == 2 and least(1.0) == pytest.approx(0.75)

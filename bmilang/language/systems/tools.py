@@ -164,7 +164,7 @@ def minreal(system: Any, tol: float | None = None) -> StateSpace:
     >>> bl.minreal(bl.tf([1, 1], [1, 2]) * bl.tf(1, [1, 1])).poles().round(9)
     array([-2.])
     """
-    G = without_copies(as_system(system))
+    G = without_copies(as_system(system), even_stable=True)
     if holds_expression(list(G)) or not G.nstates:
         return G
     tol = None if tol is None else _positive("tol", tol)
