@@ -7,6 +7,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from bmilang.compiler.evidence.base import LowerBound
+from bmilang.compiler.evidence.duality import Farkas
 from bmilang.compiler.model import Model, is_linear
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.space import Space
@@ -19,6 +21,10 @@ from bmilang.numerics.memory import require_memory
 
 class Contradiction(Exception):
     """A proof, found before any search, that no point is feasible."""
+
+    def __init__(self, message: str, evidence: LowerBound | None = None) -> None:
+        super().__init__(message)
+        self.evidence = evidence or Farkas()
 
 
 def feedthroughs(model: Model) -> list[Expression]:

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from bmilang.compiler.equalities import Contradiction
+from bmilang.compiler.evidence.base import LowerBound
+from bmilang.compiler.evidence.duality import DualPoint
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.compiler.rewrites.smallest_gains import FIRST_SHARE, gains_of, smallest_gains
@@ -63,12 +65,12 @@ def solve(
         try:
             if shortcut and options.method in ("auto", "convex") and options.callback is None:
                 answer = shortcut(options.tolerance) or answer
-                checked = verify_inside(model, answer.point) if answer.verdict else None
+                checked = verify_inside(model, answer.point) if answer.is_solved else None
             if checked is None:
                 answer = Answer(model.completed(given), options.method)
                 answer = _route(options)(model, given, options, monitor)
         except Contradiction as proof:
-            answer, cause = replace(answer, verdict="infeasible"), str(proof)
+            answer, cause = replace(answer, evidence=(proof.evidence,)), str(proof)
         except HiddenMode as mode:
             cause = str(mode)
         except KeyboardInterrupt:
@@ -78,16 +80,16 @@ def solve(
         if (
             options.slack
             and checked.feasible
-            and answer.verdict != "unbounded"
+            and not answer.is_endless
             and not monitor.is_cancelled
         ):
             answer, checked = _with_slack(model, answer, checked, options, monitor)
-        if not checked.feasible and not cause and answer.verdict != "infeasible":
+        if not checked.feasible and not cause and not answer.is_impossible:
             cause = _cause_of_failure(model, answer, checked, monitor)
     if monitor.callback_error:
         raise monitor.callback_error
-    if checked.warning:
-        warnings.warn(checked.warning, ModelWarning, stacklevel=3)
+    for warning in filter(None, [checked.warning, *answer.warnings]):
+        warnings.warn(warning, ModelWarning, stacklevel=3)
     for constraint in model.constraints:
         constraint._set_dual(answer.duals.get(constraint._key))
     if checked.feasible:
@@ -140,7 +142,7 @@ def _with_slack(
                     best.method,
                     eliminated=best.eliminated,
                     notes=(note,),
-                    bound=best.bound,
+                    evidence=tuple(DualPoint(b.value) for b in best.of_kind(LowerBound)),
                 ), smaller
     return best, checked
 
@@ -178,32 +180,29 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def _with_bound_judged(answer: Answer, checked: Verification, options: Options) -> Answer:
-    """A value within the gap that was asked for is optimal; one below its bound refutes that."""
-    if answer.verdict == "optimal" or not (checked.feasible and math.isfinite(answer.bound)):
-        return answer
-    excess = checked.cost - answer.bound
-    if excess < -_REFUTING * abs(answer.bound):
-        return replace(answer, bound=-math.inf)
-    return (
-        replace(answer, verdict="optimal") if _is_within_gap(answer, checked, options) else answer
-    )
-
-
 def _is_within_gap(answer: Answer, checked: Verification, options: Options) -> bool:
     allowed = (options.gap or math.nan) * max(abs(checked.cost), abs(answer.bound))
     return checked.cost - answer.bound <= allowed < math.inf
 
 
-def _status(answer: Answer, checked: Verification) -> Status:
-    if answer.verdict == "unbounded" and checked.feasible and checked.is_as_claimed:
+def _status(answer: Answer, checked: Verification, options: Options) -> Status:
+    if answer.is_endless and checked.feasible and checked.is_as_claimed:
         return "unbounded"
     if not checked.feasible:
-        return "infeasible" if answer.verdict == "infeasible" else "no_feasible_point"
-    is_earned = checked.is_as_claimed and not checked.warning
-    if answer.verdict in ("optimal", "locally_optimal") and is_earned:
-        return answer.verdict
-    return "feasible"
+        is_proved = any(
+            b.value == math.inf and not b.assumptions for b in answer.of_kind(LowerBound)
+        )
+        return "infeasible" if is_proved else "no_feasible_point"
+    if checked.warning or answer.warnings:
+        return "feasible"
+    for b in (b for b in answer.of_kind(LowerBound) if math.isfinite(b.value)):
+        size, excess = max(abs(checked.cost), abs(b.value)), checked.cost - b.value
+        share = max(options.gap or 0.0, b.accuracy)
+        if share and -max(_REFUTING * size, b.resolution) <= excess <= max(
+            share * size, b.resolution
+        ):
+            return "optimal"
+    return "locally_optimal" if answer.is_stationary and checked.is_as_claimed else "feasible"
 
 
 def _result(
@@ -214,8 +213,7 @@ def _result(
     options: Options,
     monitor: Monitor,
 ) -> Result:
-    answer = _with_bound_judged(answer, checked, options)
-    status = _status(answer, checked)
+    status = _status(answer, checked, options)
     cost = -math.inf if status == "unbounded" else checked.cost if checked.feasible else math.inf
     sentences = [_SUMMARIES[status], cause, checked.warning]
     if status == "optimal" and options.gap and _is_within_gap(answer, checked, options):
@@ -226,7 +224,12 @@ def _result(
         sentences.append(stop_sentence(monitor.stopped))
     if checked.check == "sampled":
         sentences.append("The check was sampled, not proved; full_check=True runs the dense one.")
-    sentences += [*answer.notes, *monitor.failures[:3]]
+    sentences += [
+        *answer.warnings,
+        *answer.notes,
+        *(a for e in answer.evidence for a in e.assumptions),
+        *monitor.failures[:3],
+    ]
     point = {variable: answer.point[variable] for variable in model.variables}
     has_bound = -math.inf < answer.bound < math.inf
     return Result(

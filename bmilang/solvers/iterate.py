@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from bmilang.compiler.evidence.base import Evidence, WithEvidence
 from bmilang.compiler.program import Program
-from bmilang.compiler.rewrites.chain import Verdict
 from bmilang.numerics.arrays import Array, Vector
 
 
@@ -57,13 +57,13 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Iterate:
+class Iterate(WithEvidence):
     """A point of a program, with its objective (0 if there is none) and its scaled violation.
 
     The point is feasible when `violation` is at most zero. A solver that has tested or proved
-    something gives a `verdict` with its last iterate. `duals` maps constraint keys to multipliers
-    in the user's units. No point is below `bound`. `earlier` lists feasible points on the way to
-    this one, the latest first, which are further from the boundary. `start` numbers its task.
+    something gives the `evidence` with its last iterate. `duals` maps constraint keys to
+    multipliers in the user's units. `earlier` lists feasible points on the way to this one, the
+    latest first, which are further from the boundary. `start` numbers its task.
     """
 
     x: Vector
@@ -71,10 +71,9 @@ class Iterate:
     violation: float = -math.inf
     stationarity: float = math.nan
     phase: str = "optimise"
-    verdict: Verdict | None = None
+    evidence: tuple[Evidence, ...] = ()
     duals: Mapping[int, Any] = field(default_factory=dict)
     note: str = ""
-    bound: float = -math.inf
     earlier: tuple[Vector, ...] = ()
     start: int = 0
 

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from bmilang.compiler.evidence.base import Descent
+from bmilang.compiler.evidence.rays import Ray
 from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Vector
 
@@ -13,10 +15,11 @@ _MULTIPLES = np.logspace(1, 25, 13)
 _LEADING = 1e-3
 
 
-def falls_without_end(program: Program, x: Vector, steps: Iterable[Vector] = ()) -> bool:
-    """Whether the objective keeps falling, through feasible points, along a ray from x."""
+def endless_ray(program: Program, x: Vector, steps: Iterable[Vector] = ()) -> tuple[Descent, ...]:
+    """A ray from x along which the objective keeps falling through feasible points, or nothing."""
     leading = np.where(abs(x) >= _LEADING * abs(x).max(), x, 0.0)
-    return any(_is_endless(program, x, d) for d in (x, leading, *steps) if d.any())
+    is_endless = any(_is_endless(program, x, d) for d in (x, leading, *steps) if d.any())
+    return (Ray(),) * is_endless
 
 
 def _is_endless(program: Program, x: Vector, d: Vector) -> bool:

@@ -176,7 +176,7 @@ def test_limits_are_honoured_and_a_stall_still_has_multipliers():
     program = compile_program(bl.Problem(bl.Minimize(x[0]), [disc])._model)
     cut = list(interior(program, np.zeros(2), Settings(max_iterations=3)))
     assert len(cut) <= 5
-    assert cut[-1].verdict is None
+    assert not cut[-1].has_converged
     assert cut[-1].stationarity > 1e-6
     assert cut[-1].duals[disc._key] > 0
     assert all(program.violation(iterate.x) <= 0 for iterate in cut)

@@ -1,5 +1,7 @@
 """Whether a model's own constraints keep a matrix from being singular."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from bmilang.compiler.model import Model
@@ -7,6 +9,11 @@ from bmilang.language.constraints import ExpressionConstraint
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import evaluate, generic_point
 from bmilang.numerics.arrays import dense
+
+
+def assumed_definite(model: Model, matrices: Iterable[Expression]) -> tuple[str, ...]:
+    """A sentence for each of the matrices that the model itself allows to be singular."""
+    return tuple(f"{X} is definite." for X in matrices if not is_kept_definite(model, X))
 
 
 def is_kept_definite(model: Model, X: Expression) -> bool:

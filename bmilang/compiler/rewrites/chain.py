@@ -1,19 +1,18 @@
 """The protocol of a rewrite, and running several in turn."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from math import inf, nan
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from math import nan
+from typing import Any
 
+from bmilang.compiler.evidence.base import Derived, Evidence, LowerBound, WithEvidence
 from bmilang.compiler.model import Model
 from bmilang.language.expressions.graph import Point
 
-Verdict = Literal["optimal", "locally_optimal", "infeasible", "unbounded"]
-
 
 @dataclass(frozen=True)
-class Answer:
-    """A point of a model, with what its solver claims about it. The final check has the last word.
+class Answer(WithEvidence):
+    """A point of a model, with the evidence for what may be claimed. The judge has the last word.
 
     A rewrite that could not carry an answer back in full puts what it was given in `unfinished`.
     The driver then finishes it on the model as written.
@@ -21,15 +20,20 @@ class Answer:
 
     point: Point
     method: str = ""
-    verdict: Verdict | None = None
+    evidence: tuple[Evidence, ...] = ()
     stationarity: float = nan
     duals: Mapping[int, Any] = field(default_factory=dict)
     eliminated: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     unfinished: Point | None = None
-    bound: float = -inf
     # Feasible points that are worse but further from the boundary, the best first.
     alternatives: Sequence[Point] = ()
+    # Sentences on what holds but means little. The user gets each as a `ModelWarning` too.
+    warnings: tuple[str, ...] = ()
+
+    def moved(self, point: Point, **changes: Any) -> "Answer":
+        """At another point, of which only the bounds say anything."""
+        return replace(self, point=point, evidence=self.of_kind(LowerBound), **changes)
 
 
 class Rewrite:
@@ -58,8 +62,23 @@ class Rewrite:
         return answer
 
     def original_cost(self, cost: float) -> float:
-        """The original's cost for one of the easier model, for the history and for callbacks."""
+        """The original's cost for one of the easier model: for bounds, history and callbacks."""
         return cost
+
+    def assumptions(self) -> tuple[str, ...]:
+        """Sentences on what a point of the original must meet to be one of the easier model."""
+        return ()
+
+    def carried_back(self, answer: Answer) -> Answer:
+        """`invert`, with each bound put in the original's cost and given the assumptions."""
+        answer = self.invert(answer)
+        evidence = (
+            Derived.of(item, self.original_cost, self.assumptions())
+            if isinstance(item, LowerBound)
+            else item
+            for item in answer.evidence
+        )
+        return replace(answer, evidence=tuple(evidence))
 
     def notes(self) -> tuple[str, ...]:
         """Sentences for the result's message and for ``show``: what was done, or why not."""
@@ -97,7 +116,7 @@ class Chain:
 
     def invert(self, answer: Answer) -> Answer:
         for rewrite in reversed(self.steps):
-            answer = rewrite.invert(answer)
+            answer = rewrite.carried_back(answer)
         return answer
 
     def original_cost(self, cost: float) -> float:

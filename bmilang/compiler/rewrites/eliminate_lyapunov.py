@@ -7,6 +7,7 @@ import numpy as np
 
 from bmilang.compiler.model import Model, mentions
 from bmilang.compiler.recognition.certificate import Certificate, Finding, examine
+from bmilang.compiler.recognition.definite import assumed_definite
 from bmilang.compiler.recognition.rebuild import lyapunov_matrices
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
 from bmilang.compiler.rewrites.remove_levels import RemoveLevels, plus, rewrite_leaves
@@ -18,7 +19,7 @@ from bmilang.language.measures.base import Measure, MeasureBound
 from bmilang.numerics.arrays import Array, dense
 
 BACKOFFS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0, 30.0)
-# Up to this back-off the reduced problem's verdict stands, and a P is sought that also looks
+# Up to this back-off the reduced problem's evidence stands, and a P is sought that also looks
 # feasible to a plain unscaled eigenvalue computation.
 _NEGLIGIBLE_BACKOFF = 1e-3
 # An LMI with up to this many unknowns is solved as it stands, which proves its optimum.
@@ -67,13 +68,18 @@ class EliminateLyapunov(Rewrite):
             for f in self._examined
         )
 
+    def assumptions(self) -> tuple[str, ...]:
+        """With a singular P, a loop need not be stable."""
+        lax = (c.P for c in self.certificates if not _is_in_strict_product(self.original, c.P))
+        return assumed_definite(self.original, lax)
+
     def invert(self, answer: Answer) -> Answer:
         point, backoff = self.rebuilt(answer.point)
         whole = replace(answer, point=point, eliminated=self.removed())
         is_close = backoff is not None and backoff <= _NEGLIGIBLE_BACKOFF
-        if is_close or answer.verdict == "unbounded" or self.apply().rank(answer.point)[0]:
+        if is_close or answer.is_endless or self.apply().rank(answer.point)[0]:
             return whole
-        return replace(whole, verdict=None, unfinished=answer.point)
+        return whole.moved(point, unfinished=answer.point)
 
     def rebuilt(
         self, point: Point, backoffs: Sequence[float] = BACKOFFS
@@ -168,6 +174,12 @@ class EliminateLyapunov(Rewrite):
                 cost = rewrite_leaves(cost, lambda leaf, c=certificate: _with_norm(leaf, c))  # type: ignore[misc]
         kept = [c for c in model.constraints if not any(c is other for other in dropped)]
         return replace(model, cost=cost, constraints=(*kept, *added))
+
+
+def _is_in_strict_product(model: Model, P: Variable) -> bool:
+    own = [c for c in model.constraints if mentions(c._expressions(), P)]
+    products = [c for c in own if c._expressions()[0].degree > 1]
+    return bool(products) and all(c._strict for c in products)
 
 
 def _with_norm(leaf: Measure, certificate: Certificate) -> Measure:

@@ -56,7 +56,7 @@ class FixScalars(Rewrite):
     def invert(self, answer: Answer) -> Answer:
         """A search that has found nothing, or was cut short, is finished by a local method."""
         is_feasible = not self.original.rank(answer.point)[0]
-        if is_feasible and (answer.verdict or answer.stationarity == UNDECIDED):
+        if is_feasible and (answer.has_converged or answer.stationarity == UNDECIDED):
             return answer
         if is_feasible and self.original.cost is None:
             return answer

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
+from bmilang.compiler.evidence.base import LowerBound, Stationary
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer, Chain, Rewrite
 from bmilang.compiler.rewrites.change_variables.rewrite import ChangeVariables
@@ -72,7 +73,7 @@ class FixMultiplier(Rewrite):
         return kept | {v: point[v] / size for v in scaled if v in point and size > 0}
 
     def invert(self, answer: Answer) -> Answer:
-        """Nothing was proved about a multiplier of zero, so only a local verdict stands."""
+        """Nothing was proved about a multiplier of zero, so an optimum is only a local one."""
         assert self._found is not None
         multiplier, scaled, normalisation = self._found
         point = self.original.completed({**answer.point, multiplier: np.ones((1, 1))})
@@ -81,11 +82,16 @@ class FixMultiplier(Rewrite):
         )
         size = at_zero / (at_zero - at_one) if at_zero != at_one else 0.0
         size *= 1 + _SPARE * np.sign(at_zero) * (not isinstance(normalisation, Equality))
-        verdict = "locally_optimal" if answer.verdict == "optimal" else answer.verdict
-        answer = replace(answer, duals={}, bound=-np.inf, alternatives=())
+        local = [item for item in answer.evidence if not isinstance(item, LowerBound)]
+        local += [
+            Stationary(answer.stationarity, dual.accuracy)
+            for dual in answer.of_kind(LowerBound)
+            if dual.accuracy and np.isfinite(dual.value)
+        ]
+        answer = replace(answer, duals={}, evidence=(), alternatives=())
         if size > 0 and not self.original.rank(found := _grown(point, scaled, size))[0]:
-            return replace(answer, point=found, verdict=verdict)
-        return replace(answer, point=point, verdict=None, unfinished={})
+            return replace(answer, point=found, evidence=tuple(local))
+        return replace(answer, point=point, unfinished={})
 
     def notes(self) -> tuple[str, ...]:
         if self._found is None:

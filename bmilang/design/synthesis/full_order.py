@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.compiler.evidence.duality import DualPoint
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.design.controllers.structures import fixed_order
@@ -72,7 +73,7 @@ def riccati_design(
     enough = max(bound * (1 + given["gap"]), target or 0.0)
     if not (is_done := value <= enough or (not target and value <= vanishing_cost(model.cost))):
         monitor.should_stop()
-    answer = Answer(point, "riccati", bound=bound or -math.inf)
+    answer = Answer(point, "riccati", (DualPoint(bound or -math.inf),))
     result = with_controller(checked_result(model, answer, options, monitor), K, plant.dt)
     result = replace(result, _parameter_values={v: v._matrix(v.value) for v in written})
     if not result.feasible:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from bmilang.compiler.equalities import eliminate_equalities
+from bmilang.compiler.evidence.base import Stationary
+from bmilang.compiler.evidence.duality import DualPoint, Farkas
 from bmilang.compiler.model import Model, mentions
 from bmilang.compiler.program import compile_program
 from bmilang.compiler.recognition.definite import is_kept_definite
@@ -64,9 +66,9 @@ def prove_optimum(model: Model, given: Point, options: Options, monitor: Monitor
         with monitor.sharing(_FIRST_SHARE):
             first = find_answer(model, given, replace(local, gap=options.gap / 2), monitor)
     except HiddenMode as mode:
-        refused = Answer(model.completed(given), "global", "infeasible", notes=(str(mode),))
+        refused = Answer(model.completed(given), "global", (Farkas(),), notes=(str(mode),))
         return _for_definite(refused, model, chain)
-    if first.verdict in ("optimal", "infeasible", "unbounded"):
+    if first.is_solved:
         return first
     local = replace(local, starts=1, gap=None)
     answer, is_short = _searched(model, _Search(chain, local, options, monitor), first, options)
@@ -90,7 +92,7 @@ def _searched(
         found.append(carried_back(chain, Answer(search.best), search.local, monitor))
     checked = [(verify(model, answer.point, options.full_check), answer) for answer in found]
     best, answer = min(checked, key=lambda pair: (not pair[0].feasible, pair[0].cost))
-    verdict: Any = "locally_optimal" if answer.verdict == "locally_optimal" else None
+    verdict: Any = None
     notes = [note for note in answer.notes if best.feasible] + search.notes
     left = best.cost - bound if best.feasible else math.inf
     is_short = not left <= search.incumbent.gap * abs(best.cost) or not best.feasible
@@ -100,7 +102,15 @@ def _searched(
     elif is_short and left <= search.incumbent.floor_at(best.cost):
         verdict = "optimal"
         notes.append(f"So near zero, the gap counts as closed at {search.incumbent.floor:.2g}.")
-    answer = replace(answer, method="global", verdict=verdict, bound=bound, notes=tuple(notes))
+    answer = replace(
+        answer,
+        method="global",
+        evidence=(
+            *answer.of_kind(Stationary),
+            DualPoint(bound, resolution=search.incumbent.floor_at(best.cost)),
+        ),
+        notes=tuple(notes),
+    )
     return answer, is_short and verdict not in ("optimal", "infeasible")
 
 
@@ -113,9 +123,11 @@ def _for_definite(answer: Answer, model: Model, chain: Chain) -> Answer:
         return answer
     names = " and ".join(v.name for v in lax)
     note = f"The proof takes {names} to be definite; bl.strict({lax[0].name} >> 0) says so."
-    verdict = None if answer.verdict == "infeasible" else answer.verdict
-    bound = answer.bound if answer.bound < math.inf else -math.inf
-    return replace(answer, verdict=verdict, bound=bound, notes=(*answer.notes, note))
+    return replace(
+        answer,
+        evidence=() if answer.is_impossible else answer.evidence,
+        notes=(*answer.notes, note),
+    )
 
 
 def _is_in_strict_product(model: Model, P: Variable) -> bool:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from bmilang.compiler.evidence.duality import DualPoint
 from bmilang.compiler.model import Model
 from bmilang.compiler.program import compile_program
 from bmilang.compiler.projected_loops import ProjectedLoops
@@ -37,7 +38,8 @@ def solve_measures(model: Model, given: Point, options: Options, monitor: Monito
     for norm in model.norms:
         refuse_hidden_modes(norm)
     search = _Search(model, method, options, monitor)
-    return replace(search.answer(given), bound=search.bound)
+    answer = search.answer(given)
+    return replace(answer, evidence=(*answer.evidence, DualPoint(search.bound)))
 
 
 class _Search:

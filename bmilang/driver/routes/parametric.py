@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from bmilang.compiler.evidence.duality import DualPoint
 from bmilang.compiler.model import Model
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
@@ -66,9 +67,8 @@ class ParametricLmi:
             c._key: Z.reshape(c.expression.shape) if c.expression.shape else Z.item()
             for c, Z in pairs
         }
-        answer = Answer(
-            self._space.point(at), "convex", "optimal", found.error, duals, bound=found.bound
-        )
+        dual = DualPoint(found.bound, accuracy=100 * tol, resolution=1e-8)
+        answer = Answer(self._space.point(at), "convex", (dual,), found.error, duals)
         return self._chain.invert(answer)
 
     def _part(self, constraint: ExpressionConstraint, F: Operator, at: Vector) -> Part:

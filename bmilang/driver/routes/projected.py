@@ -61,7 +61,7 @@ def search_on_projections(
             # An answer that the full loops confirm is preferred to a slightly lower one.
             bonus = agrees * _CONFIRMED_BONUS * abs(cost) if cost < np.inf else 0.0
             if (violation, cost - bonus) <= best_rank:
-                best = answer if agrees else replace(answer, verdict=None)
+                best = answer if agrees else answer.moved(answer.point)
                 best_rank = violation, cost
             failures += found.rank[0] > 0
             if agrees or (model.cost is None and not best_rank[0]) or monitor.should_stop():
@@ -80,8 +80,8 @@ def search_on_projections(
 
 
 def _tested_in_full(projected: ProjectedLoops, answer: Answer, options: Options) -> Answer:
-    """The verdict that the full loops give, where the search has only seen their projections."""
+    """The test that the full loops give, where the search has only seen their projections."""
     program = projected.with_full_slopes()
     measure = examine_point(program, program.space.pack(answer.point)).measure
     passed = measure <= LENIENCY * options.tolerance
-    return replace(answer, stationarity=measure, verdict=answer.verdict if passed else None)
+    return replace(answer, stationarity=measure, evidence=answer.evidence if passed else ())

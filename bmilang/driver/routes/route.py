@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from bmilang.compiler.evidence.base import LowerBound
 from bmilang.compiler.model import Model
 from bmilang.compiler.program import compile_program
 from bmilang.compiler.recognition.separate_loops import separate_loops
@@ -50,7 +51,7 @@ def find_answer(
 def carried_back(chain: Chain, answer: Answer, options: Options, monitor: Monitor) -> Answer:
     """An answer to the chain's first model. What a rewrite leaves unfinished is searched for."""
     for rewrite in reversed(chain.steps):
-        answer = rewrite.invert(answer)
+        answer = rewrite.carried_back(answer)
         for finish in (_complete_by_lmi, _continue_as_written):
             if answer.unfinished is not None:
                 answer = finish(rewrite, answer, options, monitor)
@@ -133,6 +134,5 @@ def _continue_as_written(
         return answer
     note = "The reduced answer was a start, finished on the problem as written."
     eliminated, notes = answer.eliminated or finished.eliminated, (*finished.notes, note)
-    return replace(
-        finished, eliminated=eliminated, notes=notes, bound=max(answer.bound, finished.bound)
-    )
+    evidence = (*finished.evidence, *answer.of_kind(LowerBound))
+    return replace(finished, eliminated=eliminated, notes=notes, evidence=evidence)

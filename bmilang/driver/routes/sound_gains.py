@@ -39,7 +39,7 @@ def with_sound_gains(
         printed, size = _rounded(program, best.x), float(np.linalg.norm(best.x))
         values = [(norm, norm.confirm(best.x), norm.confirm(printed)) for norm in norms]
         fragile = [(n, new) for n, old, new in values if abs(new - old) > LARGEST_CHANGE * old]
-        is_settled = best.verdict and best.note != RUNAWAY
+        is_settled = best.has_converged and best.note != RUNAWAY
         weight = 0.0 if is_settled else max(gain_weight(norm, best.x) for norm in norms)
         needs_retreat = weight > HEAVIEST or (
             size > POLICY.modest_size
@@ -52,7 +52,7 @@ def with_sound_gains(
         smaller = search_within(size / max(_LEAST_RETREAT, 2 * weight / HEAVIEST))
         if smaller.rank[0]:
             break
-        best = replace(smaller, verdict=None, note=RUNAWAY)
+        best = replace(smaller, evidence=(), note=RUNAWAY)
     # Rounding a second time changes nothing, so this value is one that the user can reproduce.
     return (
         replace(confirm(program, evaluate(program, printed)), note=best.note) if fragile else best

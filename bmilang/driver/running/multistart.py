@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bmilang.compiler.evidence.base import Stationary
 from bmilang.compiler.program import Program
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.driver.options import Options
@@ -20,7 +21,7 @@ from bmilang.solvers.methods.registry import METHODS
 from bmilang.solvers.multistart.gain_penalty import RUNAWAY
 from bmilang.solvers.multistart.policy import POLICY
 from bmilang.solvers.nonsmooth.stationarity import LENIENCY, examine_point
-from bmilang.solvers.unbounded import falls_without_end
+from bmilang.solvers.unbounded import endless_ray
 
 # Without a feasible point, this many times the usual number of starts are tried.
 _PERSISTENCE = 3
@@ -34,7 +35,6 @@ _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 1e-2, 50
 _AGREEING_DESIGNED, _AGREEING, _SAME_OPTIMUM = 2, 3, 1e-3
 # A start that was cut short does not displace a converged one for less than this share.
 _SAME_VALUE = 1e-6
-_PROOFS = ("optimal", "infeasible", "unbounded")
 
 
 def multistart(starts: Starts, method: str, options: Options, monitor: Monitor) -> Iterate:
@@ -61,8 +61,8 @@ def multistart(starts: Starts, method: str, options: Options, monitor: Monitor) 
 
     def is_enough(results: list[Iterate]) -> bool:
         best = min(results, key=_preference)
-        if best.verdict in _PROOFS or best.rank[0]:
-            return best.verdict in _PROOFS
+        if best.is_solved or best.rank[0]:
+            return best.is_solved
         if program.model.is_convex:
             return False
         near = (0.0, best.value + _SAME_OPTIMUM * abs(best.value))
@@ -72,13 +72,13 @@ def multistart(starts: Starts, method: str, options: Options, monitor: Monitor) 
         )
 
     best = gather(tasks, min(most, options.starts or usual), is_enough, starts, options, monitor)
-    if rough and not best.verdict:
+    if rough and not best.has_converged:
         best = min(best, rough[0], key=_preference)
     return best if METHODS[method].smooth else judged(starts, best, options, monitor)
 
 
 def _screened(starts: Starts, method: str, options: Options, monitor: Monitor) -> list[Iterate]:
-    """The rough result of each start, the best first, with no verdict."""
+    """The rough result of each start, the best first, with no evidence."""
     settings = options.settings(monitor.deadline)
     steps = min(settings.max_iterations or _ROUGH_ITERATIONS, _ROUGH_ITERATIONS)
     settings = replace(settings, tol=max(settings.tol, _ROUGH_TOLERANCE), max_iterations=steps)
@@ -86,7 +86,7 @@ def _screened(starts: Starts, method: str, options: Options, monitor: Monitor) -
     order = starts.far_apart(_SCREENED)
 
     def note(results: list[Iterate]) -> bool:
-        found.append(replace(results[-1], verdict=None, start=order[results[-1].start]))
+        found.append(replace(results[-1], evidence=(), start=order[results[-1].start]))
         return starts.program.objective is None and not found[-1].rank[0]
 
     tasks = (Task(starts, index, method, settings) for index in order)
@@ -96,10 +96,8 @@ def _screened(starts: Starts, method: str, options: Options, monitor: Monitor) -
 
 def answer_of(program: Program, best: Iterate, method: str) -> Answer:
     point, notes = program.space.point(best.x), (best.note,) if best.note else ()
-    answer = Answer(point, method, best.verdict, best.stationarity, best.duals, notes=notes)
-    return replace(
-        answer, bound=best.bound, alternatives=list(map(program.space.point, best.earlier))
-    )
+    answer = Answer(point, method, best.evidence, best.stationarity, best.duals, notes=notes)
+    return replace(answer, alternatives=list(map(program.space.point, best.earlier)))
 
 
 def gather(
@@ -139,8 +137,8 @@ def gather(
 def _preference(iterate: Iterate) -> tuple[bool, float, float]:
     """A proof comes first; and at equal values, a point that passed its test."""
     violation, value = iterate.rank
-    bonus = _SAME_VALUE * abs(value) if iterate.verdict and np.isfinite(value) else 0.0
-    return iterate.verdict not in _PROOFS, violation, value - bonus
+    bonus = _SAME_VALUE * abs(value) if iterate.has_converged and np.isfinite(value) else 0.0
+    return not iterate.is_solved, violation, value - bonus
 
 
 def judged(starts: Starts, best: Iterate, options: Options, monitor: Monitor) -> Iterate:
@@ -149,8 +147,8 @@ def judged(starts: Starts, best: Iterate, options: Options, monitor: Monitor) ->
     if best.rank[0] > 0 or objective is None or not len(best.x) or monitor.is_cancelled:
         return best
     size = abs(best.x).max()
-    if size > POLICY.runaway_size and best.value < 0 and falls_without_end(program, best.x):
-        return replace(best, verdict="unbounded")
+    if size > POLICY.runaway_size and best.value < 0 and (ray := endless_ray(program, best.x)):
+        return replace(best, evidence=ray)
     is_huge = bool(program.loops) and size > POLICY.runaway_size
     if is_huge and objective.value(program.space.clip(2 * best.x)) <= best.value + 1e-3 * abs(
         best.value
@@ -159,9 +157,9 @@ def judged(starts: Starts, best: Iterate, options: Options, monitor: Monitor) ->
     # Finite differences of a black box may be flat, or noise: they test nothing.
     if any(criterion.is_black_box for criterion in program.criteria):
         return best
-    measure = examine_point(program, best.x).measure
-    passed = measure <= LENIENCY * options.tolerance
+    test = Stationary(examine_point(program, best.x).measure, LENIENCY * options.tolerance)
+    passed = test.holds
     if passed and isinstance(starts, RiccatiStarts):
         # A badly scaled BMI can look stationary although a fresh P alone would improve it.
         passed = starts.cost(best.x) >= best.value - 1e3 * options.tolerance * abs(best.value)
-    return replace(best, stationarity=measure, verdict="locally_optimal" if passed else None)
+    return replace(best, stationarity=test.measure, evidence=(test,) * bool(passed))

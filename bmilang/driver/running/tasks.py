@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmilang.compiler.evidence.duality import DualPoint
 from bmilang.compiler.program import Program
 from bmilang.driver.running.monitor import INTERRUPTED, Monitor
 from bmilang.driver.running.starts import RiccatiStarts, Starts
@@ -71,7 +72,11 @@ class Task:
         x = self.starts(self.index)
         if not len(x):
             yield (only := confirm(self.program, evaluate(self.program, x)))
-            return replace(only, verdict="optimal") if self.method == "convex" else only
+            return (
+                replace(only, evidence=(DualPoint(only.value, accuracy=1e-6),))
+                if self.method == "convex"
+                else only
+            )
         if not (method.smooth or method.stabilises):
             X, excess = yield from stabilise(self.program, x[None], steps=150)
             if not excess[0] <= 0:
@@ -100,11 +105,11 @@ def _follow(run: Run, monitor: Monitor, seen: list[Iterate]) -> Iterate | None:
 
 
 def best_of(iterates: Iterator[Iterate]) -> Run:
-    """Pass the iterates on. The result is the one with a verdict, or else the best."""
+    """Pass the iterates on. The result is the one that has converged, or else the best."""
     best = None
     for iterate in iterates:
         yield iterate
-        if best is None or iterate.verdict or iterate.rank <= best.rank:
+        if best is None or iterate.has_converged or iterate.rank <= best.rank:
             best = iterate
     return best
 

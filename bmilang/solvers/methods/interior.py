@@ -19,6 +19,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from bmilang.compiler.evidence.base import Evidence, Stationary
+from bmilang.compiler.evidence.duality import DualPoint
+from bmilang.compiler.evidence.rays import Ray
 from bmilang.compiler.multipliers import user_duals
 from bmilang.compiler.program import Program
 from bmilang.compiler.restoration import NoExactPoint, restored
@@ -40,7 +43,7 @@ from bmilang.solvers.smooth.feasibility import (
 from bmilang.solvers.smooth.forms import is_factored, stacked_form
 from bmilang.solvers.smooth.problem import Shifted, Stacked
 from bmilang.solvers.smooth.terms import SmoothProblem, slack_factors
-from bmilang.solvers.unbounded import falls_without_end
+from bmilang.solvers.unbounded import endless_ray
 
 # From a cost this many times below its first size, a ray is tried. A path that curves has none,
 # and counts as unbounded only at the square of this.
@@ -122,10 +125,10 @@ def _optimise(
                 if iterate.violation < -_COMFORTABLE or feasible_steps > _CENTRING_STEPS:
                     break
             elif iterate.value < floor and (
-                falls_without_end(program, point.x, [point.x - x]) or _is_past(iterate, floor)
+                endless_ray(program, point.x, [point.x - x]) or _is_past(iterate, floor)
             ):
                 if not is_widened:
-                    yield replace(iterate, verdict="unbounded")
+                    yield replace(iterate, evidence=(Ray(),))
                 return
             elif point.offer <= tol * point.unit and point.residual <= 0.2 * tol:
                 best = iterate, point
@@ -152,7 +155,7 @@ def _exact_point(program: Program, x: Vector) -> Vector | None:
 
 
 def _unproven(iterate: Iterate) -> Iterate:
-    return replace(iterate, violation=max(iterate.violation, WIDENING), verdict=None)
+    return replace(iterate, violation=max(iterate.violation, WIDENING), evidence=())
 
 
 def _moved_back(program: Program, iterate: Iterate, tol: float) -> Iterate:
@@ -162,7 +165,7 @@ def _moved_back(program: Program, iterate: Iterate, tol: float) -> Iterate:
         return _unproven(iterate)
     value = evaluate(program, x).value
     is_kept = abs(value - iterate.value) <= 100 * tol * max(abs(value), 1e-3)
-    return replace(iterate, x=x, value=value, verdict=iterate.verdict if is_kept else None)
+    return replace(iterate, x=x, value=value, evidence=iterate.evidence if is_kept else ())
 
 
 def _measured(stacked: Stacked, point: PathPoint, is_widened: bool) -> Iterate:
@@ -199,9 +202,14 @@ def _concluded(stacked: Stacked, iterate: Iterate, point: PathPoint, tol: float)
         point = replace(point, Z=[0 * Z for Z in point.Z], y=0 * point.y, offer=0.0)
     residual = point.residual
     passed = program.cost is not None and residual <= tol
+    evidence: Evidence = Stationary(residual, tol)
+    if program.model.is_convex:
+        evidence = DualPoint(
+            iterate.value - tol * abs(iterate.value), accuracy=100 * tol, resolution=1e-8
+        )
     return replace(
         iterate,
         stationarity=residual,
         duals=user_duals(program, point.x, stacked.by_block(point.Z, point.y)),
-        verdict=("optimal" if program.model.is_convex else "locally_optimal") if passed else None,
+        evidence=(evidence,) * passed,
     )

@@ -10,7 +10,7 @@ from bmilang.solvers.iterate import Solver
 class Method:
     """`function` is the path to the solver, from this folder.
 
-    A `smooth` method works on expressions and their derivatives, and gives its own verdict. The
+    A `smooth` method works on expressions and their derivatives, and gives its own evidence. The
     others work on criteria; unless they `stabilise` by themselves, they get a stabilised start.
     """
 

@@ -7,11 +7,12 @@ from itertools import combinations
 
 import numpy as np
 
+from bmilang.compiler.evidence.base import Derived, LowerBound
 from bmilang.compiler.model import Model
 from bmilang.compiler.operators.factored import ratio
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.recognition.audit import is_sound
-from bmilang.compiler.recognition.definite import is_kept_definite
+from bmilang.compiler.recognition.definite import assumed_definite
 from bmilang.compiler.restoration import NoExactPoint, restored
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
 from bmilang.compiler.rewrites.change_variables.change import Change, Spelled
@@ -29,7 +30,7 @@ from bmilang.numerics.arrays import Array
 _LARGEST = 6000
 # With more definite matrices than this, either all are inverted or none.
 _MOST_CHOICES = 3
-# An earlier, better conditioned point keeps the verdict if it loses no more than this share.
+# An earlier, better conditioned point counts as optimal if it loses no more than this share.
 _KEPT_SHARE = 1e-4
 
 
@@ -69,26 +70,24 @@ class ChangeVariables(Rewrite):
         assert self._found is not None
         change, model = self._found
         fallen = replace(answer, point=self.original.completed({}), duals={}, alternatives=())
-        if answer.verdict == "infeasible":
-            if (
-                not any(letter.is_inverse for w in change.meanings.values() for letter in w.letters)
-                or self._is_definite
-            ):
-                return fallen
-            note = "There is none whose matrices are invertible."
-            return replace(fallen, verdict=None, notes=(*answer.notes, note))
+        if answer.is_impossible:
+            return fallen
         violation, best = model.rank(answer.point)
         if violation and model.degree <= 1:
-            return replace(fallen, verdict=None)
+            return fallen.moved(fallen.point)
         limit = best + _KEPT_SHARE * abs(best) + 1e-9
         chosen = None if violation else self._sound_point(answer, limit)
         if chosen is None:
-            return replace(fallen, verdict=None, unfinished={})
-        if model.cost is None or (chosen[1] and answer.verdict):
-            return replace(fallen, point=chosen[0])
+            return fallen.moved(fallen.point, unfinished={})
+        if model.cost is None or (chosen[1] and answer.has_converged):
+            evidence = (
+                Derived.of(item, loss=_KEPT_SHARE) if isinstance(item, LowerBound) else item
+                for item in answer.evidence
+            )
+            return replace(fallen, point=chosen[0], evidence=tuple(evidence))
         # Where only conditioning keeps the answer from its bound, a local search cannot help.
         unfinished: Point | None = None if answer.method == "convex" else {}
-        return replace(fallen, point=chosen[0], verdict=None, unfinished=unfinished)
+        return fallen.moved(chosen[0], unfinished=unfinished)
 
     def _sound_point(self, answer: Answer, limit: float) -> tuple[Point, bool] | None:
         """A point whose loops survive rounding, and whether it costs no more than the limit.
@@ -122,13 +121,11 @@ class ChangeVariables(Rewrite):
     def _inequalities(self) -> list[Constraint]:
         return [c for c in self.original.constraints if not isinstance(c, Equality)]
 
-    @property
-    def _is_definite(self) -> bool:
-        """Whether the model's own constraints rule out a singular matrix."""
+    def assumptions(self) -> tuple[str, ...]:
         assert self._found is not None
         meanings = self._found[0].meanings.items()
         inverted = (X for X, word in meanings if all(x.is_inverse for x in word.letters))
-        return all(is_kept_definite(self.original, symbol.expression) for symbol in inverted)
+        return assumed_definite(self.original, (symbol.expression for symbol in inverted))
 
 
 class _Search:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bmilang.compiler.evidence.duality import DualPoint, Farkas
 from bmilang.compiler.multipliers import user_duals
 from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Array, Vector
@@ -20,7 +21,7 @@ from bmilang.solvers.methods.convex.lmi_run import LmiRun
 from bmilang.solvers.methods.convex.scalar_search import search_scalars
 from bmilang.solvers.methods.convex.through_cvxpy import LENIENCY, gap_note, solve_through_cvxpy
 from bmilang.solvers.smooth.problem import Stacked
-from bmilang.solvers.unbounded import falls_without_end
+from bmilang.solvers.unbounded import endless_ray
 
 # Below this many operations a step is quick, however sparse the problem is.
 _QUICK_STEP = 1e9
@@ -31,7 +32,7 @@ _BYTES_PER_PAIR = 40.0
 
 
 def convex(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]:
-    """Yield each candidate, and last the result with its verdict and multipliers."""
+    """Yield each candidate, and last the result with its evidence and multipliers."""
     stacked = Stacked(program)
     if program.complicating.any():
         yield from search_scalars(stacked, x, settings)
@@ -39,7 +40,7 @@ def convex(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]
     result = None
     if suits_primal_dual(stacked):
         result = yield from _by_primal_dual(stacked, settings)
-    if result is not None and (result.verdict or _conic_operations(stacked) > _HOPELESS_STEP):
+    if result is not None and (result.is_solved or _conic_operations(stacked) > _HOPELESS_STEP):
         yield result
     else:
         yield from solve_through_cvxpy(stacked, x, settings, result)
@@ -60,7 +61,7 @@ def _conic_operations(stacked: Stacked) -> float:
 def _by_primal_dual(
     stacked: Stacked, settings: Settings
 ) -> Generator[Iterate, None, Iterate | None]:
-    """Return the best point, with a verdict if one is proved; None if there is no point to show."""
+    """Return the best point, with the evidence for what is proved; None if there is no point to show."""
     program = stacked.program
     zero, scale = np.zeros(program.space.size), program.space.scale
     lmi = stacked.lmi(zero)
@@ -79,23 +80,22 @@ def _by_primal_dual(
         is_proved = run.is_infeasible and LmiRun(bare).refutes(run.last.Z)
         start = evaluate(program, zero if is_proved else run.last.x / scale)
         return replace(
-            start,
-            violation=max(start.violation, 1e-300),
-            verdict="infeasible" if is_proved else None,
+            start, violation=max(start.violation, 1e-300), evidence=(Farkas(),) * is_proved
         )
     points = [x / scale for x in reversed(run.inside)]
     best = Iterate(points[0], run.value, 0.0, earlier=tuple(points[1:]))
     if run.is_falling:
-        is_endless = falls_without_end(program, points[0], [points[0] - x for x in points[1:2]])
-        return replace(best, verdict="unbounded" if is_endless else None)
+        steps = [points[0] - x for x in points[1:2]]
+        return replace(best, evidence=endless_ray(program, points[0], steps))
     assert run.Z is not None
-    is_optimal = run.error <= LENIENCY * settings.tol
+    accuracy = LENIENCY * settings.tol
+    is_optimal = run.error <= accuracy
     return replace(
         best,
         stationarity=run.error,
         duals=user_duals(program, best.x, stacked.by_block(run.Z, np.zeros(0))),
-        verdict="optimal" if is_optimal else None,
-        bound=run.bound if is_optimal else -np.inf,
+        evidence=(DualPoint(run.bound, accuracy=accuracy, resolution=accuracy * run.unit),)
+        * is_optimal,
         note=gap_note(run.error, settings.tol),
     )
 
@@ -115,9 +115,15 @@ def _on_cone(stacked: Stacked, bare: Lmi, settings: Settings) -> Iterate | None:
             found = evaluate(program, growth * run.inside[0] / program.space.scale)
             pairs = stacked.by_block([0 * D for D in depth], np.zeros(0))
             duals = user_duals(program, found.x, pairs)
-            return replace(found, violation=0.0, stationarity=0.0, duals=duals, verdict="optimal")
+            return replace(
+                found,
+                violation=0.0,
+                stationarity=0.0,
+                duals=duals,
+                evidence=(DualPoint(found.value, accuracy=settings.tol),),
+            )
         if run.is_infeasible and all(map(np.array_equal, depth, strict)):
-            return replace(evaluate(program, np.zeros(len(bare.c))), verdict="infeasible")
+            return replace(evaluate(program, np.zeros(len(bare.c))), evidence=(Farkas(),))
     return None
 
 

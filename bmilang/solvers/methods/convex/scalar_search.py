@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit, logit
 
+from bmilang.compiler.evidence.base import Stationary
 from bmilang.compiler.multipliers import user_duals
 from bmilang.compiler.program import Program
 from bmilang.compiler.rewrites.fix_scalars import MOST_SCALARS, UNDECIDED
@@ -46,8 +47,8 @@ def search_scalars(stacked: Stacked, x: Vector, settings: Settings) -> Iterator[
         return
     is_level = len(u) == 1 and not search.has_inner_cost
     measure = yield from (search.bisect(u) if is_level else search.descend(u))
-    passed = measure <= LENIENCY * settings.tol
-    yield replace(search.best, stationarity=measure, verdict="locally_optimal" if passed else None)
+    test = Stationary(measure, LENIENCY * settings.tol)
+    yield replace(search.best, stationarity=measure, evidence=(test,))
 
 
 def scanned_point(program: Program, deadline: float) -> Vector | None:

@@ -9,6 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from bmilang.compiler.evidence.duality import DualPoint, Farkas
+from bmilang.compiler.evidence.rays import Ray
 from bmilang.compiler.multipliers import user_duals
 from bmilang.numerics.arrays import Vector
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
@@ -135,7 +137,7 @@ class _Search:
         for iterate in interior(self.program, start, finer):
             if iterate.duals:
                 self.multipliers.append(self._multiplier(iterate))
-            self.is_unbounded |= iterate.verdict == "unbounded"
+            self.is_unbounded |= iterate.is_endless
             yield self.consider(iterate.x)
             if until_inside and self.inner is not None:
                 return
@@ -193,20 +195,20 @@ class _Search:
     def conclusion(self) -> Iterate:
         best = replace(self.best, phase="optimise")
         if self.is_infeasible:
-            return replace(self.points[0], verdict="infeasible")
+            return replace(self.points[0], evidence=(Farkas(),))
         if best.violation > 0:
             return best
         if self.is_unbounded:
-            return replace(best, verdict="unbounded")
-        error, z = self._certificate()
+            return replace(best, evidence=(Ray(),))
+        (error, z), accuracy = self._certificate(), LENIENCY * self.settings.tol
         pairs = self.stacked.by_block(self.form.stacks(z), np.zeros(0))
         return replace(
             best,
             stationarity=error if math.isfinite(error) else math.nan,
             duals=user_duals(self.program, best.x, pairs),
-            verdict="optimal" if error <= LENIENCY * self.settings.tol else None,
+            evidence=(
+                DualPoint(best.value - error * abs(best.value), accuracy=accuracy, resolution=1e-9),
+            )
+            * bool(error <= accuracy),
             note=gap_note(error, self.settings.tol),
-            bound=best.value - error * abs(best.value)
-            if error <= LENIENCY * self.settings.tol
-            else -math.inf,
         )

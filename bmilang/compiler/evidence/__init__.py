@@ -1,0 +1,1 @@
+"""What a search offers for its claims. Each kind checks itself, and knows what it assumes."""
