@@ -53,6 +53,11 @@ class Model:
         """The point, with the variables that it lacks as near zero as their bounds allow."""
         return {v: v._unpack(np.clip(0.0, v._low, v._high)) for v in self.variables} | dict(point)
 
+    def is_given_by(self, point: Point) -> bool:
+        """Whether the point has a value for each unknown, and there is one."""
+        unknowns = [v for v in self.variables if not v._is_uncertain]
+        return bool(unknowns) and all(v in point for v in unknowns)
+
     def substituted(self, replacements: Mapping[Any, Expression]) -> Model:
         """The model with expressions in place of some variables, or of other nodes."""
         change = Substitution(replacements)

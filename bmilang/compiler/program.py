@@ -22,7 +22,7 @@ from bmilang.compiler.space import Space
 from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint, Inequality
 from bmilang.language.expressions.algebra import gather
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.graph import evaluate_with_magnitude
+from bmilang.language.expressions.graph import Point, evaluate_with_magnitude
 from bmilang.language.expressions.nodes import Constant
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import MeasureBound
@@ -175,11 +175,12 @@ def compile_program(
     projected: Mapping[LoopMeasure, OpenLoop] | None = None,
     projections: Mapping[LoopMeasure, Any] | None = None,
     space: Space | None = None,
+    near: Point | None = None,
 ) -> Program:
     """Compile a model. `projected` are smaller plants to search on, in place of large ones.
 
     With the `projections` that they came from, local models are those of the large ones. A
-    `space` restricts the search to a part of the model's own.
+    `space` restricts the search to a part of the model's own. Scales are taken `near` a start.
     """
     space = space or eliminate_equalities(model)
     constraints = _explicit_constraints(model, space)
@@ -192,7 +193,7 @@ def compile_program(
     gains = [(m._form[1], gain_scales(loop)) for m, loop in loops.items() if m._form[1].size]
     eigenvalues = [m.expression for m in measures if isinstance(m, LambdaMax)]
     space, weights, shapes = scale_space(
-        space, [c.expression for c in written] + eigenvalues, gains
+        space, [c.expression for c in written] + eigenvalues, gains, near or {}
     )
     lowering = Lowering(Tape(space), loops, projected, projections or {})
     blocks = [

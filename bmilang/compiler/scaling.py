@@ -11,6 +11,7 @@ from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
 from bmilang.compiler.space import Space
 from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.graph import Point
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.linalg.balancing import power_of_two
 
@@ -24,7 +25,10 @@ class Scaling(NamedTuple):
 
 
 def scale_space(
-    space: Space, blocks: Sequence[Expression], gains: Sequence[tuple[Expression, Array]]
+    space: Space,
+    blocks: Sequence[Expression],
+    gains: Sequence[tuple[Expression, Array]],
+    near: Point,
 ) -> Scaling:
     """Scale x, and give each block a weight.
 
@@ -35,7 +39,7 @@ def scale_space(
     rng = np.random.default_rng(0)
     tape = Tape(space)
     operators = [Operator(block, tape) for block in blocks]
-    by_gain = [_effects(Operator(gain, tape), sizes, rng) for gain, sizes in gains]
+    by_gain = [_effects(Operator(gain, tape), sizes, near, rng) for gain, sizes in gains]
     alternatives = np.max(by_gain, axis=0) if gains else np.zeros((1, space.size))
     effects = alternatives[0]
     settled = effects > 0
@@ -57,10 +61,10 @@ def scale_space(
     return Scaling(space.rescaled(scale), weights, shapes)
 
 
-def _effects(gain: Operator, sizes: Array, rng: np.random.Generator) -> Array:
-    """How far a unit change of each entry of x moves the gain, near the user's start."""
+def _effects(gain: Operator, sizes: Array, near: Point, rng: np.random.Generator) -> Array:
+    """How far a unit change of each entry of x moves the gain, near the start."""
     space = gain.space
-    given = space.pack({v: v.value for v in space.variables if v.value is not None})
+    given = space.pack({v: v.value for v in space.variables if v.value is not None} | {**near})
     x = np.where(given != 0, given, space.clip(rng.uniform(0.5, 1.0, space.size)))
     if space.size * sizes[0].size > 4_000_000:
         return np.tile(_sensitivity(gain, x, rng, 1 / sizes[0]), (len(sizes), 1))

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.compiler.stated import nominal_of
 from bmilang.driver.robust.blocks import ScaledLoop, has_blocks
 from bmilang.driver.robust.ranges import Ranges
-from bmilang.driver.robust.requirements import nominal_of
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import Measure

@@ -10,17 +10,25 @@ import numpy as np
 from bmilang.compiler.canonical import Canonical
 from bmilang.compiler.model import Model
 from bmilang.compiler.program import compile_program
-from bmilang.compiler.stated import parameter_values, with_implied, with_parameters_set
+from bmilang.compiler.rewrites.chain import Answer
+from bmilang.compiler.stated import (
+    fixed_values,
+    parameter_values,
+    with_implied,
+    with_parameters_set,
+)
 from bmilang.compiler.structure import Structure, describe
+from bmilang.driver.judging.verify import verify, verify_inside
 from bmilang.driver.options import Options
 from bmilang.driver.results.result import Result
-from bmilang.driver.results.verify import verify
 from bmilang.driver.routes.parametric import ParametricLmi
+from bmilang.driver.routes.route import search_locally
+from bmilang.driver.running.budget import Budget, Candidate, Strategy
 from bmilang.driver.running.monitor import Progress
-from bmilang.driver.solve import first_start, one_blas_thread, solve
+from bmilang.driver.solve import first_start, plain_arithmetic, solve, strategy_for
 from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint
-from bmilang.language.expressions.graph import as_constants
+from bmilang.language.expressions.graph import Point, as_constants
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.objectives import Objective
 from bmilang.solvers.iterate import Settings
@@ -246,24 +254,16 @@ class Problem:
             verbose=verbose,
             **more,
         )
-        written = self._written
+        budget, written = Budget(options, self._reported), self._written
         assert self._kept is not None
-        model, values, compiled = (
-            with_parameters_set(written),
-            parameter_values(written),
-            self._kept.compiled,
-        )
-        shortcut = None if compiled is None else partial(compiled.answer, values)
-        if model.uncertain:
-            from bmilang.driver.robust.scalings import solve_uncertain
-
-            result = solve_uncertain(model, self._reported, options)
-            values = {**values, **result._parameter_values}
-        else:
-            result = solve(model, self._reported, options, shortcut)
+        model = replace(with_parameters_set(written), min_decay=options.min_decay)
+        local: Strategy = search_locally
+        if options.method in ("auto", "convex") and not callback and self._kept.compiled:
+            local = partial(_compiled_first, self._kept.compiled, parameter_values(written))
+        result = solve(model, strategy_for(model, options, local), options, budget)
         for constraint, solved in zip(written.constraints, model.constraints, strict=False):
             constraint.dual_value = solved.dual_value
-        self._result = replace(result, _parameter_values=values)
+        self._result = replace(result, _parameter_values=fixed_values(written))
         return self._result
 
     def stationarity(self, at: Any = None, tol: float = LENIENCY * Settings.tol) -> Stationarity:
@@ -293,7 +293,7 @@ class Problem:
                 raise ModelError(
                     f"{variable.name} has no value; set its .value, or pass it in `at`."
                 )
-        with one_blas_thread(), np.errstate(all="ignore"):
+        with plain_arithmetic():
             checked = verify(model, point, full_check=False)
             program = compile_program(model)
             x = program.space.pack(point)
@@ -323,6 +323,21 @@ class Problem:
             *(rf"\qquad {row}" for row in rows[1:]),
         ]
         return r"$$\begin{array}{l}" + r" \\ ".join(lines) + r"\end{array}$$"
+
+
+def _compiled_first(
+    compiled: ParametricLmi,
+    parameters: Point,
+    model: Model,
+    start: Point,
+    options: Options,
+    budget: Budget,
+) -> Answer:
+    """A strategy that tries what an earlier solve has compiled, before any search."""
+    answer = compiled.answer(parameters, options.tolerance)
+    if answer is None or (checked := verify_inside(model, answer.point)) is None:
+        return search_locally(model, start, options, budget)
+    return budget.keep(model, Candidate(answer, checked)).answer
 
 
 def _flattened(constraints: Any) -> Iterator[Constraint]:

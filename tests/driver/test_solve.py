@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bmilang as bl
-from bmilang.driver.results.verify import verify
+from bmilang.driver.judging.verify import verify
 from tests.judges import (
     abscissa,
     assert_certified,

@@ -129,7 +129,7 @@ def test_a_sweep_compiles_once_and_agrees_with_cvxpy(monkeypatch):
         cost = m.norm(M @ x - target) + weight * m.norm(x - 0.2, 1)
         return m.Problem(m.Minimize(cost), [m.sum(x) == 1]), weight, target
 
-    monkeypatch.setattr("bmilang.driver.solve.find_answer", None)
+    monkeypatch.setattr("bmilang.driver.routes.route.find_answer", None)
     models = model(bl), model(cp)
     for weight, *target in np.random.default_rng(1).uniform(0, 2, (5, 4)):
         for problem, own_weight, own_target in models:

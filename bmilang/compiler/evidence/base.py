@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
 
+# A cost can be below a true bound by this share of it, for rounding and the check's tolerances.
+ROUNDING = 1e-6
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evidence:
@@ -36,6 +39,16 @@ class LowerBound(Evidence):
         bound = self.check()
         return -math.inf if math.isnan(bound) else float(bound)
 
+    def is_beaten_by(self, cost: float) -> bool:
+        """Whether a feasible point with this cost makes the bound void."""
+        return beats(cost, self.value, self.resolution)
+
+    def is_close(self, low: float, high: float, gap: float | None) -> bool:
+        """Whether two costs are as near as `optimal` asks. `gap` is the user's."""
+        share = max(gap or 0.0, self.accuracy)
+        allowed = max(share * max(abs(low), abs(high)), self.resolution)
+        return bool(share) and high - low <= allowed < math.inf
+
     @property
     def source(self) -> str:
         """A sentence for the message, if the bound rests on this and there is something to say."""
@@ -45,6 +58,12 @@ class LowerBound(Evidence):
     def scope(self) -> str:
         """Completes "no controller ...", for the controllers that the bound speaks of."""
         return "of this structure"
+
+
+def beats(cost: float, bound: float, resolution: float = 0.0) -> bool:
+    if not math.isfinite(bound):
+        return cost < bound
+    return cost < bound - max(ROUNDING * abs(bound), resolution)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +101,11 @@ class Derived(LowerBound):
     @property
     def scope(self) -> str:
         return self.premise.scope
+
+
+def without_floor(bound: LowerBound, floor: float) -> LowerBound:
+    """From a bound on max(cost, floor), one on the cost: the same, unless the floor explains it."""
+    return Derived.of(bound, lambda value: value if beats(floor, value) else -math.inf)
 
 
 @dataclass(frozen=True, eq=False)

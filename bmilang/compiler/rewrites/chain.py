@@ -8,6 +8,7 @@ from typing import Any
 from bmilang.compiler.evidence.base import Derived, Evidence, LowerBound, WithEvidence
 from bmilang.compiler.model import Model
 from bmilang.language.expressions.graph import Point
+from bmilang.numerics.clock import checkpoint
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Answer(WithEvidence):
     alternatives: Sequence[Point] = ()
     # Sentences on what holds but means little. The user gets each as a `ModelWarning` too.
     warnings: tuple[str, ...] = ()
+    # Why no point can be feasible, if that was plain before any search.
+    obstacle: str = ""
 
     def moved(self, point: Point, **changes: Any) -> "Answer":
         """At another point, of which only the bounds say anything."""
@@ -103,6 +106,7 @@ class Chain:
         for kind in kinds:
             if any(kind in step.supersedes for step in self.steps):
                 continue
+            checkpoint()
             rewrite = kind(self.model)
             if rewrite.accepts():
                 self.steps.append(rewrite)
@@ -118,6 +122,11 @@ class Chain:
         for rewrite in reversed(self.steps):
             answer = rewrite.carried_back(answer)
         return answer
+
+    def original_bound(self, bound: LowerBound) -> LowerBound:
+        for rewrite in reversed(self.steps):
+            bound = Derived.of(bound, rewrite.original_cost, rewrite.assumptions())
+        return bound
 
     def original_cost(self, cost: float) -> float:
         for rewrite in reversed(self.steps):

@@ -12,9 +12,6 @@ from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry, MeasureBound, Weighted
 
-# The search for the best value gets this share of the time limit.
-FIRST_SHARE = 0.6
-
 
 def gains_of(model: Model) -> list[Variable]:
     """The variables other than Lyapunov matrices, and levels such as γ."""

@@ -14,7 +14,7 @@ from bmilang.design.synthesis import formulations
 from bmilang.driver.options import Options
 from bmilang.driver.running.monitor import INTERRUPTED, Monitor
 from bmilang.driver.running.workers import run_tasks
-from bmilang.driver.solve import one_blas_thread
+from bmilang.driver.solve import plain_arithmetic
 from bmilang.errors import InputError, ModelError, TooLargeError
 from bmilang.language.measures.loop import LARGEST_PROVED
 from bmilang.language.systems.plant import Plant
@@ -127,7 +127,7 @@ def _lower_bound(plant: Plant, time_limit: float) -> float | None:
     # Some thirty levels are tried, each by two Schur forms of order 2 nx.
     if 60 * 25 * (2 * plant.nx) ** 3 > _OPERATIONS_A_SECOND * min(time_limit, 600):
         return None
-    with one_blas_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+    with plain_arithmetic(), suppress(np.linalg.LinAlgError):
         return float(full_order_optimum(*plant._matrices()[:8], discrete=bool(plant.dt)))
     return None
 
@@ -200,7 +200,7 @@ class _Trial:
         direct = _FORMULATIONS[self.objective][1](self.plant)
         (gain,), measure = direct.variables(), direct._model.cost
         assert measure is not None
-        with one_blas_thread(), np.errstate(all="ignore"):
+        with plain_arithmetic():
             return float(measure._evaluate({gain: K}))
 
     def _require_time(self) -> None:

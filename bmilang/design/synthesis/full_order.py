@@ -1,32 +1,23 @@
 """A controller with as many states as its plant, straight from the Riccati equations."""
 
-import math
-import time
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from bmilang.compiler.evidence.duality import DualPoint
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer
-from bmilang.design.controllers.structures import fixed_order
-from bmilang.design.synthesis.orders import Tuner
-from bmilang.design.synthesis.results import with_controller
+from bmilang.design.synthesis.design import Design
 from bmilang.driver.options import Options
-from bmilang.driver.results.result import Result
-from bmilang.driver.results.series import continuing, totalled
-from bmilang.driver.routes.any_order import MOST_DESIGNED_STATES, vanishing_cost
-from bmilang.driver.running.monitor import Monitor
-from bmilang.driver.solve import checked_result, one_blas_thread
+from bmilang.driver.routes.any_order import MOST_DESIGNED_STATES, FullOrderBound, vanishing_cost
+from bmilang.driver.running.budget import Budget, Strategy
 from bmilang.errors import TooLargeError
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.graph import variables_of
-from bmilang.language.measures.h2 import h2_norm
-from bmilang.language.measures.hinf import hinf_norm
+from bmilang.language.expressions.graph import Point, variables_of
 from bmilang.language.systems.plant import Plant
 from bmilang.numerics.arrays import dense
-from bmilang.numerics.synthesis.any_order import FULL_ORDER_GAP, AnyOrder
+from bmilang.numerics.clock import OutOfTime
+from bmilang.numerics.synthesis.any_order import AnyOrder
 from bmilang.numerics.synthesis.normal_form import around_feedthrough
 from bmilang.numerics.systems.open_loop import OpenLoop
 
@@ -42,47 +33,47 @@ def require_affordable(plant: Plant) -> None:
         )
 
 
-def riccati_design(
-    plant: Plant, is_h2: bool, target: float | None, tune: Tuner, given: dict[str, Any]
-) -> Result | None:
-    """Polished if it is not within the gap of the bound. None if there is no verified design."""
+def numeric(plant: Plant) -> Plant | None:
+    """With its parameters set; None if it has other unknowns."""
     written = variables_of(M for M in plant._matrices() if isinstance(M, Expression))
-    if not all(v._is_parameter and v.value is not None for v in written):
+    if not all(v._is_parameter and not v._is_uncertain and v.value is not None for v in written):
         return None
     values = (M.value if isinstance(M, Expression) else M for M in plant._matrices())
-    plant = Plant(*values, dt=plant.dt)  # type: ignore[misc]
-    given = {**given, "gap": given.get("gap") or FULL_ORDER_GAP}
-    options = Options.from_keywords(**given)
-    monitor = Monitor(time.time() + (options.time_limit or math.inf), options.callback)
-    with one_blas_thread(), np.errstate(all="ignore"):
+    return Plant(*values, dt=plant.dt)  # type: ignore[misc]
+
+
+def riccati_design(
+    task: Design,
+    plant: Plant,
+    fallback: Strategy,
+    model: Model,
+    start: Point,
+    options: Options,
+    budget: Budget,
+) -> Answer:
+    """Polished if it is not within the gap of the bound."""
+    assert options.gap and model.cost is not None
+    target, is_h2 = task.target or 0.0, task.objective == "h2"
+    with budget.setting_up():
         best = AnyOrder.of(OpenLoop.of(*plant._matrices()[:8], discrete=plant.dt > 0), is_h2)
-        bound = best.bound(monitor.deadline)
-        is_possible = target and target > bound
-        designs = best.designs(monitor.deadline, given["gap"], target if is_possible else 0.0)  # type: ignore[arg-type]
-        try:
-            matrices = around_feedthrough(designs[-1].controller, dense(plant.D22))
-        except (IndexError, np.linalg.LinAlgError):
-            return None
-        bound = best.bound_beside(designs[-1], monitor.deadline)
-    K, value = fixed_order(plant.nu, plant.ny, plant.nx, dt=plant.dt), designs[-1].value
-    point: Any = dict(zip(K.parameters.values(), matrices, strict=True))
-    with monitor.lifting(lambda _: point):
-        monitor.note("riccati", value, 0.0)
-        monitor.announce(np.zeros(0))
-    model = Model((h2_norm if is_h2 else hinf_norm)(plant.close(K)), ())
-    enough = max(bound * (1 + given["gap"]), target or 0.0)
-    if not (is_done := value <= enough or (not target and value <= vanishing_cost(model.cost))):
-        monitor.should_stop()
-    answer = Answer(point, "riccati", (DualPoint(bound or -math.inf),))
-    result = with_controller(checked_result(model, answer, options, monitor), K, plant.dt)
-    result = replace(result, _parameter_values={v: v._matrix(v.value) for v in written})
-    if not result.feasible:
-        return None
-    if is_done or monitor.stopped or plant.nx > MOST_DESIGNED_STATES:
-        return result
-    again = continuing(given, [result], monitor.seconds) | {"warm_start": result, "starts": 1}
-    again["time_limit"] = options.time_limit and max(monitor.deadline - time.time(), 1e-3)
-    polished = tune(K, again)
-    kept = min(result, polished, key=lambda found: found.value)
-    kept = replace(kept, options=result.options, stopped_by=polished.stopped_by)
-    return totalled(kept, [result, polished], monitor.seconds)
+        is_possible = target > best.bound(budget.deadline)
+        designs = best.designs(budget.deadline, options.gap, target * is_possible)
+    try:
+        matrices = around_feedthrough(designs[-1].controller, dense(plant.D22))
+    except (IndexError, np.linalg.LinAlgError):
+        return fallback(model, start, options, budget)
+    point, value = dict(zip(model.variables, matrices, strict=True)), designs[-1].value
+    with budget.lifting(lambda _: point):
+        budget.note("riccati", value, 0.0)
+        budget.announce(np.zeros(0))
+    estimate, witness = best.bound_beside(designs[-1], budget.deadline), None
+    with suppress(OutOfTime), budget.setting_up():
+        witness = best.witness(budget.deadline, designs[-1])
+    bound = FullOrderBound(model.cost, {model.cost: (best, estimate, witness)})
+    found = budget.keep(model, budget.examined(model, Answer(point, "riccati", (bound,))))
+    if not found.feasible:
+        return fallback(model, start, options, budget)
+    enough = max(estimate * (1 + options.gap), target or vanishing_cost(model.cost))
+    if value <= enough or budget.should_stop() or plant.nx > MOST_DESIGNED_STATES:
+        return found.answer
+    return task.tune(model, point, replace(options, starts=1), budget)

@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmilang.compiler.rewrites.smallest_gains import FIRST_SHARE
-from bmilang.design.controllers.structures import fixed_order
-from bmilang.design.synthesis.results import moved_to, with_controller
+from bmilang.compiler.model import Model
+from bmilang.compiler.rewrites.chain import Answer
+from bmilang.design.synthesis.design import Design
+from bmilang.driver.options import Options
+from bmilang.driver.results.evaluation import look_up
 from bmilang.driver.results.result import Result
-from bmilang.driver.results.series import as_asked, continuing, totalled
-from bmilang.driver.running.monitor import INTERRUPTED, OUT_OF_TIME
-from bmilang.language.expressions.graph import variables_of
+from bmilang.driver.routes.any_order import vanishing_cost
+from bmilang.driver.running.budget import LEADING, Budget, Candidate
+from bmilang.driver.running.monitor import INTERRUPTED, relative_gap
+from bmilang.driver.solve import first_start
+from bmilang.language.expressions.graph import Point
+from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.poles import instability
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace, diagonal
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.solvers.multistart.policy import POLICY
 
-Tuner = Callable[[StateSpace, dict[str, Any]], Result]
-
 _EVERY_ORDER_UP_TO = 6
 # A design of high order that has been found from above is raced against these orders alone.
 _ALWAYS_CLIMBED = 2
 # Above those orders, a climb costs many times the descent, and is not worth this share.
 _NEAR_ENOUGH = 0.02
-_DESCENT_SHARE = 0.7
 # A new state starts with the square of this share of the controller's gain.
 _COUPLING = 0.1
 # Beyond this, all the poles cost too much for a mere time scale.
@@ -44,82 +46,134 @@ def orders_up_to(order: int, first: int = 0) -> list[int]:
     return orders
 
 
+class _Stage(NamedTuple):
+    """The best design of one order. Its `controller` is None unless the loops are stable."""
+
+    K: StateSpace
+    model: Model
+    found: Candidate
+    controller: StateSpace | None
+
+    @property
+    def rank(self) -> tuple[bool, tuple[int, float]]:
+        return self.controller is None, self.found.rank
+
+
 def search_orders(
-    plants: list[Plant],
-    order: int,
-    tune: Tuner,
-    options: dict[str, Any],
-    enough: float,
-    below: Result | None = None,
-) -> Result:
-    """Descend to the order, and unless that settles it, climb to it from `below` or from 0.
+    task: Design,
+    K: StateSpace,
+    warm_start: Any,
+    below: Result | None,
+    model: Model,
+    start: Point,
+    options: Options,
+    budget: Budget,
+) -> Answer:
+    """Descend to the order of K, and unless that settles it, climb to it from `below` or from 0.
 
-    Each order is tuned from the best lower one, which is kept wherever it is not beaten. A
-    value that is `enough` ends the search.
+    Each order is tuned from the best lower one, which is kept wherever it is not beaten.
     """
-    nu, ny, dt = plants[0].nu, plants[0].ny, plants[0].dt
-    began, limit = time.time(), options.get("time_limit") or np.inf
-    whole, options = options, {**options, "slack": None}
-    limit *= FIRST_SHARE if whole.get("slack") else 1.0
-    near = options.get("gap") or (POLICY.same_optimum if order <= _ALWAYS_CLIMBED else _NEAR_ENOUGH)
-    runs: list[Result] = []
-    best, stop = below, None
+    search = _Search(task, K, model, replace(options, slack=None), budget)
+    with budget.share(LEADING if options.slack else 1.0):
+        try:
+            search.run(warm_start, below)
+        except KeyboardInterrupt:
+            budget.stopped = INTERRUPTED
+    if not search.stages:
+        return Answer(model.completed(start), options.method)
+    best = search.best
+    if options.slack and best.controller is not None and not budget.is_cancelled:
+        found = budget.run(task.tune, best.model, best.found.point, replace(options, starts=1))
+        smaller = search.stage(best.K, best.model, found)
+        best = best if smaller.controller is None else smaller
+    answer = best.found.with_bounds_of(*(stage.found for stage in search.stages)).answer
+    if best.K is K:
+        return answer
+    matrices = _padded(look_up(best.K, answer.point), K.nstates, task.plants, coupling=0.0)
+    note = (
+        f"The best controller found has order {best.K.nstates}; its other states are stable and "
+        "idle."
+    )
+    notes = (*answer.notes, *[note] * (best.controller is not None))
+    return answer.moved(
+        {**answer.point, **_point_of(K, matrices)}, stationarity=math.nan, notes=notes
+    )
 
-    def run(states: int, share: float = 1.0, **changes: Any) -> None:
-        nonlocal best, stop
-        left = limit - (time.time() - began)
-        if left <= 0 and runs:
-            stop = OUT_OF_TIME
-            return
-        own = continuing(options, runs, time.time() - began) | changes
-        own["time_limit"] = share * max(left, 1e-6) if left < np.inf else None
-        runs.append(found := tune(fixed_order(nu, ny, states, dt=dt), own))
-        best = found if best is None or _rank(found) <= _rank(best) else best
-        stop = None if share < 1 and found.stopped_by == OUT_OF_TIME else found.stopped_by
 
-    def is_over() -> bool:
-        if not runs or best is None:
-            return False
-        is_near = best.gap is not None and best.gap <= near
-        is_good = best.feasible and (best.value <= enough or is_near)
-        return bool(stop or is_good or runs[-1].status in ("infeasible", "unbounded"))
+class _Search:
+    def __init__(
+        self, task: Design, K: StateSpace, model: Model, options: Options, budget: Budget
+    ) -> None:
+        self.task, self.options, self.budget, self.order = task, options, budget, K.nstates
+        self._models = {self.order: (K, model)}
+        self.stages: list[_Stage] = []
+        self.enough = math.inf if task.objective == "stabilize" else -math.inf
+        self.enough = self.enough if task.target is None else task.target
+        if task.objective == "hinf" and not options.tol:
+            norms = (hinf_norm(plant.close(task.free_controller(0))) for plant in task.plants)
+            self.enough = max(self.enough, min(map(vanishing_cost, norms)))
 
-    first = _order_of(options.get("warm_start"), order)
-    descends = options.get("method", "auto") == "auto" and first < order
-    try:
-        if descends and (order > _ALWAYS_CLIMBED or enough < np.inf):
-            run(order, _DESCENT_SHARE, starts=1, warm_start=None)
-        orders = orders_up_to(order, first if below is None else below.controller.nstates + 1)  # type: ignore[union-attr]
-        if is_high := order > _EVERY_ORDER_UP_TO + 1 and bool(runs) and runs[0].feasible:
+    def run(self, warm_start: Any, below: Result | None) -> None:
+        order, first, lower = self.order, order_of(warm_start, self.order), None
+        if below is not None and (known := below.controller) is not None:
+            lower = self._offered(known.nstates, below.values, below.method)
+        if warm_start is not None and first < order:
+            self._offered(first, warm_start, self.options.method)
+        descended = None
+        is_worth_it = order > _ALWAYS_CLIMBED or self.enough < math.inf
+        if self.options.method == "auto" and first < order and is_worth_it:
+            descended = self._tuned(order, None, LEADING, starts=1)
+        orders = orders_up_to(order, first if lower is None else lower.K.nstates + 1)
+        is_high = order > _EVERY_ORDER_UP_TO + 1 and descended and descended.controller
+        if is_high:
             orders = [k for k in orders if k <= max(_ALWAYS_CLIMBED, first) or k == order]
-        lower = below
         for states in orders:
-            if is_over() or (states == order and is_high and best is runs[0]):
+            is_over = (descended or states != orders[0]) and self._is_over()
+            if is_over or (states == order and is_high and self.best is descended):
                 break
-            start = options.get("warm_start") if states == first else None
+            start = warm_start if states == first else None
             if lower is not None and lower.controller is not None:
-                start = _padded(lower.controller, states, plants, _COUPLING)
-            run(states, warm_start=start)
-            lower = runs[-1] if lower is None or _rank(runs[-1]) <= _rank(lower) else lower
-    except KeyboardInterrupt:
-        if best is None:
-            raise
-        stop = INTERRUPTED
-    assert best is not None
-    if whole.get("slack") and best.controller is not None and stop in (None, OUT_OF_TIME):
-        own = continuing(whole, runs, time.time() - began) | {"warm_start": best, "starts": 1}
-        own["time_limit"] = limit / FIRST_SHARE - limit if limit < np.inf else None
-        runs.append(tune(fixed_order(nu, ny, best.controller.nstates, dt=dt), own))
-        best = runs[-1] if runs[-1].feasible else best
-    result = totalled(_at_order(best, order, plants), runs, time.time() - began)
-    return as_asked(result, whole, stop)
+                start = _padded(lower.controller, states, self.task.plants, _COUPLING)
+            latest = self._tuned(states, start)
+            lower = latest if lower is None or latest.rank <= lower.rank else lower
+
+    @property
+    def best(self) -> _Stage:
+        return min(reversed(self.stages), key=lambda stage: stage.rank)
+
+    def _is_over(self) -> bool:
+        best, last = self.best, self.stages[-1].found.answer
+        near = POLICY.same_optimum if self.order <= _ALWAYS_CLIMBED else _NEAR_ENOUGH
+        bound = max(stage.found.answer.bound for stage in self.stages)
+        is_near = relative_gap(best.found.cost, bound) <= (self.options.gap or near)
+        is_good = best.controller is not None and (best.found.cost <= self.enough or is_near)
+        return is_good or last.is_impossible or last.is_endless or self.budget.should_stop()
+
+    def _model(self, order: int) -> tuple[StateSpace, Model]:
+        if order not in self._models:
+            K = self.task.free_controller(order)
+            self._models[order] = K, self.task.model(K, self.options)
+        return self._models[order]
+
+    def _tuned(self, order: int, values: Any, share: float = 1.0, **changes: Any) -> _Stage:
+        K, model = self._model(order)
+        start, options = first_start(model, values), replace(self.options, **changes)
+        return self.stage(K, model, self.budget.run(self.task.tune, model, start, options, share))
+
+    def _offered(self, order: int, values: Any, method: str) -> _Stage:
+        """A design that is known already counts, even if there is no time for its order."""
+        K, model = self._model(order)
+        known = Answer(model.completed(first_start(model, values)), method)
+        return self.stage(K, model, self.budget.examined(model, known))
+
+    def stage(self, K: StateSpace, model: Model, found: Candidate) -> _Stage:
+        edges = self.task.stability(model)
+        is_stable = found.feasible and all(edge.is_met(found.checked) for edge in edges)
+        self.stages.append(_Stage(K, model, found, look_up(K, found.point) if is_stable else None))
+        return self.stages[-1]
 
 
-def _rank(result: Result) -> tuple[bool, float]:
-    return (False, result.value) if result.feasible else (True, result.violation)
-
-
-def _order_of(warm_start: Any, order: int) -> int:
+def order_of(warm_start: Any, order: int) -> int:
     """The order that a warm start belongs to; without one, the climb begins at 0."""
     values = warm_start.values if isinstance(warm_start, Result) else warm_start
     if not isinstance(values, Mapping) or "K" in values:
@@ -127,26 +181,8 @@ def _order_of(warm_start: Any, order: int) -> int:
     return len(np.atleast_2d(values["AK"])) if "AK" in values else order
 
 
-def _at_order(result: Result, order: int, plants: list[Plant]) -> Result:
-    """A lower order's result with idle states added, which change neither norm nor abscissa."""
-    lower = result.controller
-    if lower is None or lower.nstates == order:
-        return result
-    K = fixed_order(lower.noutputs, lower.ninputs, order, dt=lower.dt)
-    matrices = _padded(lower, order, plants, coupling=0.0)
-    replaced = set(variables_of(result._structure._expressions()))  # type: ignore[union-attr]
-    point: Any = {v: value for v, value in result._point.items() if v not in replaced}
-    point |= {K.parameters[name]: M for name, M in matrices.items()}
-    # The stationarity test was passed with fewer variables, and says nothing about these.
-    passed = result.status == "locally_optimal"
-    summary = "A feasible point was found." + result.message.partition(".")[2]
-    message = (
-        f"{summary if passed else result.message} The best controller found has order "
-        f"{lower.nstates}; its other states are stable and idle."
-    )
-    status = "feasible" if passed else result.status
-    result = replace(result, status=status, stationarity=np.nan, message=message)
-    return with_controller(moved_to(result, point), K, lower.dt)
+def _point_of(K: Any, matrices: dict[str, Array]) -> Point:
+    return {K.parameters[name]: M for name, M in matrices.items()}
 
 
 def _padded(K: StateSpace, order: int, plants: list[Plant], coupling: float) -> dict[str, Array]:

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bmilang.compiler.equalities import eliminate_equalities
-from bmilang.compiler.evidence.base import Stationary
-from bmilang.compiler.evidence.duality import DualPoint, Farkas
-from bmilang.compiler.model import Model, mentions
+from bmilang.compiler.evidence.base import LowerBound, beats
+from bmilang.compiler.model import Model
 from bmilang.compiler.program import compile_program
-from bmilang.compiler.recognition.definite import is_kept_definite
 from bmilang.compiler.rewrites.bound_decay import BoundDecay
 from bmilang.compiler.rewrites.bound_maxima import BoundMaxima
 from bmilang.compiler.rewrites.chain import Answer, Chain
@@ -22,25 +19,26 @@ from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
 from bmilang.compiler.rewrites.lower_atoms import LowerAtoms
 from bmilang.compiler.rewrites.remove_levels import RemoveLevels
 from bmilang.compiler.space import Space
+from bmilang.driver.judging.diagnosis import HiddenMode
+from bmilang.driver.judging.verify import verify
 from bmilang.driver.options import Options
 from bmilang.driver.proving.loops import LoopTerms, unsupported
 from bmilang.driver.proving.polynomials import polynomials_of, require_bounds, stated_box
 from bmilang.driver.proving.search import Incumbent, branch_and_bound
-from bmilang.driver.results.verify import verify
-from bmilang.driver.routes.diagnosis import HiddenMode
 from bmilang.driver.routes.route import carried_back, find_answer
-from bmilang.driver.running.monitor import INTERRUPTED, Monitor
+from bmilang.driver.running.budget import PREPARING, Budget, Candidate
+from bmilang.driver.running.monitor import INTERRUPTED
 from bmilang.errors import ModelError, TooLargeError
 from bmilang.language.constraints import ExpressionConstraint
 from bmilang.language.expressions.graph import Point
-from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.boxes.lifting import Lifting, Polynomials
+from bmilang.numerics.clock import OutOfTime
 from bmilang.solvers.branching.relaxed_bounds import RelaxedBounder, branching_set, tightened
 from bmilang.solvers.branching.tree import Bounder, Boxes, Tree
 
 # The first local search is brief, since the boxes will show what it misses.
-_FIRST_STARTS, _FIRST_SHARE = 3, 0.3
+_FIRST_STARTS = 3
 # A relaxed solution is only a start, and a search from it costs a hundred boxes or more. The first
 # is in this round, unless there is no feasible point yet, and the waits grow by this factor.
 _FIRST_SEARCH, _BACKING_OFF = 6, 2
@@ -58,82 +56,60 @@ _MOST_BRANCHED = 40
 _WIDEST = 1e20
 
 
-def prove_optimum(model: Model, given: Point, options: Options, monitor: Monitor) -> Answer:
+@dataclass(frozen=True, eq=False)
+class Covering(LowerBound):
+    """Boxes that cover all points, each with a bound from a witness that allows for rounding.
+
+    Without a tree, relaxing the first box has left nothing of it. A relaxed box gives up its points
+    that cost more than `cutoff`.
+    """
+
+    tree: Tree | None
+    cutoff: float = math.inf
+    has_norms: bool = False
+
+    def check(self) -> float:
+        return self.cutoff if self.tree is None else min(self.tree.bound, self.cutoff)
+
+    @property
+    def source(self) -> str:
+        count, stable = self.tree.visited if self.tree else 1, "makes the loop stable and "
+        boxes = f"{count:,} box{'es' * (count != 1)}"
+        if self.value < math.inf:
+            return f"The bound comes from {boxes}."
+        demand = f"{stable * self.has_norms}meets the constraints"
+        return f"It is proved on {boxes} that no point within the bounds {demand}."
+
+    @property
+    def scope(self) -> str:
+        return "within the bounds"
+
+
+def prove_optimum(model: Model, start: Point, options: Options, budget: Budget) -> Answer:
     assert options.gap
     local = replace(options, method="auto", starts=options.starts or _FIRST_STARTS)
-    chain = _relaxable(model, options.eliminate)
+    with budget.setting_up():
+        chain = _relaxable(model, options.eliminate)
     try:
-        with monitor.sharing(_FIRST_SHARE):
-            first = find_answer(model, given, replace(local, gap=options.gap / 2), monitor)
+        best = budget.run(find_answer, model, start, replace(local, gap=options.gap / 2), PREPARING)
     except HiddenMode as mode:
-        refused = Answer(model.completed(given), "global", (Farkas(),), notes=(str(mode),))
-        return _for_definite(refused, model, chain)
-    if first.is_solved:
-        return first
+        return Answer(
+            model.completed(start),
+            "global",
+            (chain.original_bound(mode.evidence),),
+            obstacle=str(mode),
+        )
+    if best.answer.is_solved:
+        return best.answer
     local = replace(local, starts=1, gap=None)
-    answer, is_short = _searched(model, _Search(chain, local, options, monitor), first, options)
-    if is_short and model.is_algebraic and chain.model.loops and not monitor.should_stop():
+    best = _Search(chain, local, options, budget).improved(model, best)
+    is_open = not (best.is_within(options.gap) or best.answer.is_impossible or budget.should_stop())
+    if is_open and model.is_algebraic and chain.model.loops:
         # A Lyapunov matrix that could not be rebuilt has constraints that matter.
-        search = _Search(_relaxable(model, eliminate=False), local, options, monitor)
+        search = _Search(_relaxable(model, eliminate=False), local, options, budget)
         with suppress(ModelError):
-            answer = _searched(model, search, answer, options)[0]
-    return _for_definite(answer, model, chain)
-
-
-def _searched(
-    model: Model, search: _Search, first: Answer, options: Options
-) -> tuple[Answer, bool]:
-    """Also says whether the model's best point is outside the gap."""
-    chain, monitor = search.chain, search.monitor
-    with monitor.lifting(lambda point: chain.invert(Answer(point)).point, chain.original_cost):
-        bound = search.run(chain.lift(first.point), first.bound)
-    found = [first]
-    if search.has_moved:
-        found.append(carried_back(chain, Answer(search.best), search.local, monitor))
-    checked = [(verify(model, answer.point, options.full_check), answer) for answer in found]
-    best, answer = min(checked, key=lambda pair: (not pair[0].feasible, pair[0].cost))
-    verdict: Any = None
-    notes = [note for note in answer.notes if best.feasible] + search.notes
-    left = best.cost - bound if best.feasible else math.inf
-    is_short = not left <= search.incumbent.gap * abs(best.cost) or not best.feasible
-    if bound == math.inf and not best.feasible:
-        verdict, stable = "infeasible", "makes the loop stable and " * bool(chain.model.norms)
-        notes.append(f"It is proved that no point within the bounds {stable}meets the constraints.")
-    elif is_short and left <= search.incumbent.floor_at(best.cost):
-        verdict = "optimal"
-        notes.append(f"So near zero, the gap counts as closed at {search.incumbent.floor:.2g}.")
-    answer = replace(
-        answer,
-        method="global",
-        evidence=(
-            *answer.of_kind(Stationary),
-            DualPoint(bound, resolution=search.incumbent.floor_at(best.cost)),
-        ),
-        notes=tuple(notes),
-    )
-    return answer, is_short and verdict not in ("optimal", "infeasible")
-
-
-def _for_definite(answer: Answer, model: Model, chain: Chain) -> Answer:
-    """Elimination reads P ⪰ 0 as P ≻ 0. With a singular P, a loop need not be stable."""
-    kept = set(chain.model.variables)
-    gone = (v for v in model.variables if v.symmetric and v not in kept and chain.model.loops)
-    lax = [v for v in gone if not (is_kept_definite(model, v) or _is_in_strict_product(model, v))]
-    if not lax:
-        return answer
-    names = " and ".join(v.name for v in lax)
-    note = f"The proof takes {names} to be definite; bl.strict({lax[0].name} >> 0) says so."
-    return replace(
-        answer,
-        evidence=() if answer.is_impossible else answer.evidence,
-        notes=(*answer.notes, note),
-    )
-
-
-def _is_in_strict_product(model: Model, P: Variable) -> bool:
-    own = [c for c in model.constraints if mentions(c._expressions(), P)]
-    products = [c for c in own if c._expressions()[0].degree > 1]
-    return bool(products) and all(c._strict for c in products)
+            best = search.improved(model, best)
+    return best.answer
 
 
 def _first_search(cost: float) -> int:
@@ -157,57 +133,74 @@ def _relaxable(model: Model, eliminate: bool) -> Chain:
 
 
 class _Search:
-    def __init__(self, chain: Chain, local: Options, options: Options, monitor: Monitor) -> None:
+    def __init__(self, chain: Chain, local: Options, options: Options, budget: Budget) -> None:
         self.chain, self.model, self.local = chain, chain.model, local
-        self.workers, self.monitor = options.workers, monitor
+        self.workers, self.budget = options.workers, budget
         self.incumbent = Incumbent(math.inf, self._improve, options.gap or 0.0)
         self.space = Space.of(self.model.variables)
         self.best: Point = {}
         self.has_moved = self._is_empty = False
         self.notes: list[str] = []
         self._rounds = self._last_search = 0
+        # A bound from elsewhere.
+        self._known = -math.inf
 
-    def run(self, start: Point, known: float) -> float:
-        """The bound. `known` is one from elsewhere."""
+    def improved(self, model: Model, first: Candidate) -> Candidate:
+        """The best point of the chain's first model, with the bound from the boxes."""
+        floor = 0.0 if model.cost is None else -math.inf
+        chain, budget, self._known = self.chain, self.budget, max(first.answer.bound, floor)
+        start = chain.lift(first.point)
         self.best = self.model.completed({v: start[v] for v in self.model.variables if v in start})
         self._offer(self.best)
-        self.has_moved = False
-        try:
-            found = self._for_loops() if self.model.loops else self._for_polynomials()
-        except KeyboardInterrupt:
-            self.monitor.stopped = INTERRUPTED
-            return known
-        except TooLargeError:
-            found = None
-            self.notes.append("The relaxation is too large for memory, so boxes were not searched.")
-        if found is None:
-            return max(known, self.incumbent.cutoff if self._is_empty else known)
-        bounder, first = found[0], Boxes.first(*found[1:], known)
-        tree = branch_and_bound(
-            bounder, first, self.incumbent, self.workers, self.monitor, self._report
-        )
-        boxes = f"{tree.visited:,} box{'es' * (tree.visited != 1)}"
-        self.notes.append(f"The bound comes from {boxes}.")
-        if tree.stuck and tree.bound < self.incumbent.cutoff:
-            self.notes.append("Rounding keeps it from closing in some; narrower bounds may help.")
-        return self._bound(tree)
+        self.has_moved, covering = False, None
+        with budget.lifting(lambda point: chain.invert(Answer(point)).point, chain.original_cost):
+            try:
+                covering = self._covered()
+            except KeyboardInterrupt:
+                budget.stopped = INTERRUPTED
+            except TooLargeError:
+                self.notes.append("The relaxation is too large for memory, so no box was searched.")
+        if self.has_moved:
+            moved = carried_back(chain, Answer(self.best), self.local, budget)
+            first = budget.keep(model, budget.examined(model, moved))
+        # A point of the easier model that has no match in the first can beat the bound too.
+        is_sound = covering is not None and not covering.is_beaten_by(self.incumbent.cost)
+        bounds = [chain.original_bound(covering)] if covering and is_sound else []
+        notes = (*(first.answer.notes if first.feasible else ()), *self.notes)
+        answer = replace(first.answer, evidence=(*first.answer.evidence, *bounds), notes=notes)
+        return budget.keep(model, replace(first, answer=replace(answer, method="global")))
 
-    def _bound(self, tree: Tree) -> float:
-        # Relaxed boxes have given up their points above the cutoff.
-        return min(tree.bound, self.incumbent.cost if self.model.loops else self.incumbent.cutoff)
+    def _covered(self) -> Covering | None:
+        found = self._for_loops() if self.model.loops else self._for_polynomials()
+        if found is None:
+            return self._covering(None) if self._is_empty else None
+        bounder, first, incumbent = found[0], Boxes.first(*found[1:]), self.incumbent
+        tree = branch_and_bound(bounder, first, incumbent, self.workers, self.budget, self._report)
+        if tree.stuck and tree.bound < incumbent.cutoff:
+            self.notes.append("Rounding keeps some boxes from closing; narrower bounds may help.")
+        return self._covering(tree)
+
+    def _covering(self, tree: Tree | None) -> Covering:
+        cutoff = math.inf if self.model.loops else self.incumbent.cutoff
+        floor = self.incumbent.floor_at(self.incumbent.cost)
+        return Covering(tree, cutoff, bool(self.model.norms), resolution=floor)
 
     def _report(self, tree: Tree) -> None:
-        cost, bound = self.incumbent.cost, self._bound(tree)
-        self.monitor.note("branch", cost, 0.0 if cost < math.inf else math.inf, bound)
-        with self.monitor.lifting(lambda _: self.best):
-            self.monitor.announce(np.zeros(0))
+        cost, bound = self.incumbent.cost, max(self._covering(tree).value, self._known)
+        self.budget.note("branch", cost, 0.0 if cost < math.inf else math.inf, bound)
+        with self.budget.lifting(lambda _: self.best):
+            self.budget.announce(np.zeros(0))
 
     def _offer(self, point: Point) -> None:
-        violation, cost = self.model.rank(point)
-        if not violation and cost < self.incumbent.cost:
-            checked = verify(self.model, point, full_check=False)
-            if checked.feasible and checked.cost < self.incumbent.cost:
-                self.best, self.incumbent.cost, self.has_moved = checked.point, checked.cost, True
+        incumbent, (violation, cost) = self.incumbent, self.model.rank(point)
+        if violation or not cost < incumbent.cost:
+            return
+        checked = verify(self.model, point, full_check=False)
+        if checked.feasible and checked.cost < incumbent.cost:
+            self.best, incumbent.cost, self.has_moved = checked.point, checked.cost, True
+            self._known = -math.inf if beats(incumbent.cost, self._known) else self._known
+            # No box inherits the known bound, so that none is void with it.
+            incumbent.enough = incumbent.cost if self._known >= incumbent.cutoff else -math.inf
 
     def _improve(self, x: Vector, estimate: float) -> float:
         point, before = self.space.point(x), self.incumbent.cost
@@ -218,12 +211,9 @@ class _Search:
             is_due = gain > _WORTH_A_SEARCH * self.incumbent.gap * abs(self.incumbent.cost)
         elif is_due := self._rounds >= (self._last_search * _BACKING_OFF or _first_search(before)):
             self._last_search = self._rounds
-        if (
-            is_due
-            and self.incumbent.cost > self.incumbent.enough
-            and not self.monitor.should_stop()
-        ):
-            self._offer(find_answer(self.model, point, self.local, self.monitor, ()).point)
+        if is_due and self.incumbent.cost > self.incumbent.enough and not self.budget.should_stop():
+            with suppress(OutOfTime):
+                self._offer(find_answer(self.model, point, self.local, self.budget, ()).point)
         return self.incumbent.cost
 
     def _for_polynomials(self) -> tuple[Bounder, Vector, Vector] | None:
@@ -240,7 +230,7 @@ class _Search:
             return None
         is_boxed = np.isfinite(box[1] - box[0])
         branching = branching_set(problem, is_boxed)
-        if self.monitor.should_stop():
+        if self.budget.should_stop():
             return None
         require_bounds(self.space, branching & ~is_boxed)
         return RelaxedBounder(
@@ -250,14 +240,12 @@ class _Search:
     def _tightened(
         self, problem: Polynomials, scales: Vector, wanted: Array | None = None
     ) -> tuple[Vector, Vector] | None:
-        if self.model.cost is None:
-            self.incumbent.enough = 0.0
         box, cutoff = stated_box(problem, self.space), self.incumbent.cutoff
         cutoff = math.inf if self.model.loops else cutoff
         found = None
         if (box[0] <= box[1]).all():
             wanted = None if wanted is None else wanted & ~np.isfinite(box[1] - box[0])
-            found = tightened(problem, box, scales, cutoff, self.monitor.should_stop, wanted)
+            found = tightened(problem, box, scales, cutoff, self.budget.should_stop, wanted)
         self._is_empty = found is None
         return found
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.compiler.evidence.base import beats
 from bmilang.driver.running.monitor import INTERRUPTED, Monitor
 from bmilang.driver.running.workers import run_tasks, workers_after
 from bmilang.numerics.arrays import Vector
@@ -69,7 +70,10 @@ def branch_and_bound(
     report: Callable[[Tree], None],
     most_boxes: float = math.inf,
 ) -> Tree:
-    """Until no box is open, or the monitor stops it. The tree's bound holds at any moment."""
+    """Until no box is open, or the monitor stops it. The tree's bound holds at any moment.
+
+    If a point turns up that beats it, a box was wrong, and the bound is -inf for good.
+    """
     tree, began = Tree(first, first), monitor.seconds
     try:
         while len(tree.open.low) and incumbent.cost > incumbent.enough:
@@ -88,7 +92,11 @@ def branch_and_bound(
             done = np.concatenate([shares[k] for k in found])
             tree.replace(done, [bounded.boxes for bounded in found.values()], incumbent.cutoff)
             if best.candidate is not None and best.estimate < incumbent.cost:
+                proved = min(tree.bound, incumbent.cutoff)
                 incumbent.cost = incumbent.improve(best.candidate, best.estimate)
+                if beats(incumbent.cost, proved, incumbent.floor):
+                    tree.closed = -math.inf
+                    break
                 tree.replace(done[:0], [tree.open.taken(done[:0])], incumbent.cutoff)
             report(tree)
     except KeyboardInterrupt:

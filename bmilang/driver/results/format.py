@@ -17,7 +17,7 @@ from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.numerics.arrays import dense, is_sparse
 
 FORMAT_NAME = "bmilang.result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # JSON has no such numbers, so they are written as words that `float` reads.
 _NON_FINITE = ("inf", "-inf", "nan")
@@ -77,7 +77,8 @@ def decode(document: Any) -> dict[str, Any]:
             f"the file has format version {version}, newer than {FORMAT_VERSION}; upgrade bmilang"
         )
     document, arguments = _from_version_1(document) if version == 1 else document, {}
-    document = {"worst_case": None, "scenarios": []} | document
+    if version <= 2:
+        document = {"worst_case": None, "scenarios": [], "assumptions": []} | document
     for name, read in (_READERS | {"versions": _settings}).items():
         try:
             arguments[name] = read(document[name])
@@ -202,6 +203,7 @@ _READERS: dict[str, Any] = {
     "seconds": _number,
     "message": _text,
     "stopped_by": lambda value: value and {cause: cause for cause in STOPS}[value],
+    "assumptions": _texts,
     "eliminated": _texts,
     "failures": _texts,
     "options": _settings,

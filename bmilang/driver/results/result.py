@@ -41,7 +41,7 @@ class Result:
     Attributes
     ----------
     status : str
-        ``optimal`` (convex problems), ``locally_optimal`` (a stationarity test passed),
+        ``optimal`` (near a proved bound), ``locally_optimal`` (a stationarity test passed),
         ``feasible``, ``no_feasible_point`` (the local search failed), ``infeasible`` (proved) or
         ``unbounded``.
     feasible, value, violation
@@ -63,8 +63,11 @@ class Result:
     bound, gap : float or None
         A value that no point can beat, and the relative distance to it. For a norm it is the
         optimum over controllers of any order.
+    assumptions : tuple of str
+        What ``optimal`` or `bound` takes for granted, such as "P is definite."; usually nothing.
     stopped_by : str or None
-        ``time_limit``, ``interrupt`` or ``callback``, if one of them ended the search.
+        ``time_limit``, ``interrupt`` or ``callback``, if one of them cut any part of the search
+        short.
     eliminated : tuple of str
         The names of the Lyapunov matrices that the compiler removed.
     failures : tuple of str
@@ -108,6 +111,7 @@ class Result:
     bound: float | None = None
     worst_case: WorstCase | None = None
     scenarios: tuple[Scenario, ...] = ()
+    assumptions: tuple[str, ...] = field(default=(), kw_only=True)
     _point: Point = field(default_factory=dict)
     _parameter_values: Point = field(default_factory=dict)
     _versions: Mapping[str, str] = field(default_factory=dict)

@@ -2,18 +2,18 @@
 
 import math
 import time
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from bmilang.compiler.rewrites.chain import Answer
+from bmilang.compiler.stated import nominal_of
 from bmilang.driver.options import Options
 from bmilang.driver.results.worst_case import Scenario, WorstCase
-from bmilang.driver.robust.blocks import ScaledLoop, has_blocks
-from bmilang.driver.robust.ranges import Ranges
-from bmilang.driver.robust.requirements import excess_of, nominal_of
+from bmilang.driver.robust.blocks import ScaledLoop, has_blocks, with_bound
+from bmilang.driver.robust.ranges import PROOF_GAP, Ranges
+from bmilang.driver.robust.requirements import excess_of
+from bmilang.driver.running.budget import Budget, Candidate
 from bmilang.driver.running.monitor import Monitor
-from bmilang.driver.solve import one_blas_thread
+from bmilang.driver.solve import plain_arithmetic
 from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint
 from bmilang.language.expressions.expression import Expression
@@ -26,7 +26,7 @@ from bmilang.language.uncertainty import uncertain_among
 def worst_case(
     measure: Any,
     *,
-    gap: float = 0.01,
+    gap: float = PROOF_GAP,
     time_limit: float | None = None,
     seed: int = 0,
     workers: Any = 1,
@@ -59,8 +59,12 @@ def worst_case(
     """
     Options(gap=gap, time_limit=time_limit, seed=seed, workers=workers)
     monitor = Monitor(time.time() + (time_limit or math.inf))
-    known = at_current_values(_as_measure(measure))
+    return _analysed(at_current_values(_as_measure(measure)), gap, monitor, seed, workers)
 
+
+def _analysed(
+    known: Measure, gap: float, monitor: Monitor, seed: int = 0, workers: Any = 1
+) -> WorstCase:
     def over_ranges(measure: Measure, limit: float | None = None) -> tuple[float, Ranges]:
         ranges = Ranges(measure, seed)
         ranges.search()
@@ -70,7 +74,7 @@ def worst_case(
         bound, ranges = over_ranges(measure, limit)
         return bound, ranges.at
 
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with plain_arithmetic():
         if not has_blocks(known):
             bound, ranges = over_ranges(known)
             return WorstCase(ranges.value, Scenario(ranges.at), bound)
@@ -82,10 +86,12 @@ def worst_case(
         return loop.analysed(nominal_of(uncertain_among(known.variables())), bound_and_place)
 
 
-def worst_case_of(measure: Measure, design: Point, proved: float) -> WorstCase:
-    """For a design that has been solved for, with a bound that the solve has proved."""
-    found = worst_case(measure._mapped(Substitution(as_constants(design))))
-    return replace(found, bound=min(found.bound, proved))
+def restated(found: Candidate, measure: Measure, proved: float, budget: Budget) -> Answer:
+    """The answer for a cost of which its search has shown only that it is at most `proved`."""
+    assert found.checked.robustness is not None
+    worst = _analysed(measure._mapped(Substitution(as_constants(found.point))), PROOF_GAP, budget)
+    cost = with_bound(worst, min(worst.bound, proved))
+    return found.checked.robustness.changed(found.answer, cost=cost, shown=None)
 
 
 def _as_measure(given: Any) -> Measure:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from bmilang.compiler.evidence.base import beats
 from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.errors import ModelError
 from bmilang.language.expressions.graph import Point, Substitution, as_constants
@@ -189,7 +191,12 @@ class ScaledLoop:
             )
             if not (scenario or is_gain):
                 break
-        return WorstCase(best.value, best.at, max(bound, best.value), best.frequency)
+        return with_bound(best, bound)
+
+
+def with_bound(case: WorstCase, bound: float) -> WorstCase:
+    """A bound that the case is beyond is void."""
+    return replace(case, bound=math.inf if beats(-case.value, -bound) else max(bound, case.value))
 
 
 def _singular(M: Array, blocks: list[Array], owners: list[int]) -> list[Array]:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.compiler.stated import nominal_of
 from bmilang.driver.options import Options
 from bmilang.driver.results.worst_case import Scenario
 from bmilang.driver.robust.analysis import at_current_values
 from bmilang.driver.robust.blocks import ScaledLoop, has_blocks
 from bmilang.driver.robust.ranges import Ranges
-from bmilang.driver.robust.requirements import nominal_of
 from bmilang.driver.running.monitor import Monitor
-from bmilang.driver.solve import one_blas_thread
+from bmilang.driver.solve import plain_arithmetic
 from bmilang.errors import ModelError
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.base import Measure
@@ -102,7 +102,7 @@ def robust_margin(
     poles = at_current_values((spectral_radius if loop.dt else spectral_abscissa)(loop))
     if not poles.variables():
         raise ModelError("The system has no uncertain parameter or block; see bl.margins.")
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with plain_arithmetic():
         if not has_blocks(poles):
             return _Margin(
                 poles, float(loop.dt > 0), Monitor(time.time() + (time_limit or math.inf))

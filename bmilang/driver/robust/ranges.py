@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.compiler.evidence.base import beats
 from bmilang.compiler.model import Model
 from bmilang.compiler.operators.fractional import NotRational, fractional
 from bmilang.compiler.operators.operator import Operator
@@ -34,6 +35,8 @@ from bmilang.solvers.branching import worst_bounds as bounds
 from bmilang.solvers.branching.tree import Boxes
 from bmilang.solvers.nonsmooth.ascent import climbed, starts_in
 
+# By default a proof ends with its bound within this share of the value.
+PROOF_GAP = 0.01
 # Without a time limit, a proof gets this much work, which is some ten seconds; and it is not begun
 # if that pays for fewer boxes than this for each vertex.
 _WORK, _BOXES_FOR_EACH_VERTEX = 1e6, 4
@@ -70,6 +73,8 @@ class Ranges:
         self.space, self._rng = Space.of(list(self._free.values())), np.random.default_rng(seed)
         self.low, self.high = self.space.bounds
         self.value, self._x = -math.inf, (self.low + self.high) / 2
+        # Whether a proof has come within its gap.
+        self.is_closed = not self._free
 
     @property
     def at(self) -> Point:
@@ -147,7 +152,24 @@ class Ranges:
         bounder = bounds.WorstBounder(ceiling, self._middle, 2 * self._radii)
         first = Boxes.first(self.low, self.high)
         tree = branch_and_bound(bounder, first, incumbent, workers, monitor, lambda _: None, most)
-        return max(-tree.bound, self.value)
+        bound = -tree.bound
+        is_open = level is None and self.value < self._edge <= bound
+        if is_open or beats(-self.value, -bound, incumbent.floor):
+            # A case is beyond the bound; or that leaves open whether a loop is stable at all.
+            return math.inf
+        self.is_closed = tree.bound >= incumbent.cutoff
+        return max(bound, self.value)
+
+    @cached_property
+    def _edge(self) -> float:
+        """The value at which a measure of poles turns unstable; NaN for any other measure."""
+        parts = [self.measure]
+        while any(isinstance(part, Maximum) for part in parts):
+            parts = [p for m in parts for p in (m._parts if isinstance(m, Maximum) else [m])]
+        kinds = {type(part) for part in parts if isinstance(part, LoopMeasure) or part.variables()}
+        return (
+            0.0 if kinds == {SpectralAbscissa} else 1.0 if kinds == {SpectralRadius} else math.nan
+        )
 
     def _incumbent(self, gap: float, level: float | None) -> Incumbent:
         def improve(x: Vector, estimate: float) -> float:
@@ -157,7 +179,10 @@ class Ranges:
 
         if level is not None:
             return Incumbent(-level, improve, 0.0, enough=np.nextafter(-level, -math.inf))
-        return Incumbent(-self.value, improve, gap, self._floor())
+        floor = self._floor()
+        if (room := (self._edge - self.value) / 2) > 0:
+            gap, floor = min(gap, room / (abs(self.value) or room)), min(floor, room)
+        return Incumbent(-self.value, improve, gap, floor)
 
     def _floor(self) -> float:
         """A value near zero has no relative gap."""

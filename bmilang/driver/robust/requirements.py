@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmilang.compiler.space import Space
+from bmilang.compiler.stated import nominal_of
 from bmilang.driver.proving.loops import powers_of
 from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.robust.ranges import Ranges
@@ -36,10 +37,6 @@ _TOLERANCE, _ROUNDING = 1e-9, 1e-13
 # What is left of terms that cancel is rounding below this share.
 _LEAST_SIZE = 1e-12
 _MOST_NODES = 1000
-
-
-def nominal_of(parameters: list[Uncertain]) -> Point:
-    return {k: np.full((1, 1), k.nominal) for k in parameters}
 
 
 def first_scenarios(parameters: list[Uncertain], most: int = _FEW_PARAMETERS) -> list[Point]:

@@ -7,23 +7,21 @@ from __future__ import annotations
 
 import copy
 import math
-import time
-from collections.abc import Callable
+from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bmilang.compiler.model import Model
+from bmilang.compiler.rewrites.chain import Answer
 from bmilang.compiler.rewrites.remove_levels import rewrite_leaves
+from bmilang.compiler.stated import nominal_of
+from bmilang.driver.judging.verify import Robustness
 from bmilang.driver.options import Options
-from bmilang.driver.results.result import Result
-from bmilang.driver.results.series import as_asked, continuing, keeping_values, totalled
-from bmilang.driver.robust.blocks import ScaledLoop, has_blocks
-from bmilang.driver.robust.requirements import nominal_of
-from bmilang.driver.robust.scenarios import solve_on_scenarios
-from bmilang.driver.running.monitor import OUT_OF_TIME, Monitor
-from bmilang.driver.solve import one_blas_thread, solve
+from bmilang.driver.robust.blocks import ScaledLoop, has_blocks, with_bound
+from bmilang.driver.running.budget import PREPARING, Budget, Candidate, Strategy
 from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint, strict
 from bmilang.language.expressions.graph import Point, as_constants
@@ -37,13 +35,14 @@ from bmilang.numerics.synthesis.structured import BROAD, SHARP
 _WORTHWHILE, _MOST_STEPS = 0.005, 6
 # The joint search gains ever more slowly; these steps take it most of the way.
 _JOINT_STEPS = 300
-# Under a time limit a D-K step gets this share of what is left, and the joint search this.
-_STEP_SHARE, _JOINT_SHARE = 0.2, 0.8
 # Where a loop is not robustly stable yet, its gain is given up by this factor for a step.
 _RETREAT = 4.0
 
 
-def solve_uncertain(model: Model, reported: Callable[[float], float], options: Options) -> Result:
+def with_scalings(
+    inner: Strategy, model: Model, start: Point, options: Options, budget: Budget
+) -> Answer:
+    """The strategy for unmodelled dynamics."""
     formulas: list[Any] = [m for m in model.leaves() if not isinstance(m, LoopMeasure)]
     formulas += [c for c in model.constraints if not isinstance(c, MeasureBound)]
     if any(map(has_blocks, formulas)):
@@ -52,20 +51,17 @@ def solve_uncertain(model: Model, reported: Callable[[float], float], options: O
             "hinf_norm or mu of the system."
         )
     if not any(map(has_blocks, model.leaves())):
-        return solve_on_scenarios(model, reported, options)
+        return inner(model, start, options, budget)
     if options.method != "auto":
         raise ModelError('Scalings for unmodelled dynamics are tuned by method="auto" alone.')
-    with keeping_values(model.variables) as keep:
-        return keep(_Synthesis(model, reported, options).run())
+    return _Synthesis(inner, model, options, budget).run(start)
 
 
 class _Synthesis:
-    def __init__(self, model: Model, reported: Callable[[float], float], options: Options) -> None:
-        self.model, self.reported, self.options = model, reported, options
+    def __init__(self, inner: Strategy, model: Model, options: Options, budget: Budget) -> None:
+        self.inner, self.model, self.options, self.budget = inner, model, options, budget
         self.loops = {id(leaf): ScaledLoop(leaf) for leaf in model.leaves() if has_blocks(leaf)}
         self.nominal = nominal_of(uncertain_among(model.variables))
-        self.monitor = Monitor(time.time() + (options.time_limit or math.inf))
-        self.runs: list[Result] = []
         # The worst gain of a loop is a variable, which its scaled norm must allow.
         self.levels = {
             key: Variable(name="gain", bounds=(1e-300, None))
@@ -104,108 +100,87 @@ class _Synthesis:
             strict(self.loops[key].norm(level) <= 1) for key, level in self.levels.items()
         ]
         cost = None if self.model.cost is None else rewrite_leaves(self.model.cost, bounded)
-        return Model(cost, tuple(constraints))
+        return Model(cost, tuple(constraints), self.model.min_decay)
 
-    def _solve(self, model: Model, share: float, **changes: Any) -> Result:
-        own = continuing(vars(self.options), self.runs, self.monitor.seconds) | changes
-        own["time_limit"] = self.options.time_limit and max(
-            share * (self.monitor.deadline - time.time()), 1e-3
-        )
-        is_final = model is self.scaled
-        route = solve_on_scenarios if model.uncertain else solve
-        self.runs.append(
-            result := route(model, self.reported if is_final else float, Options(**own))
-        )
-        if result.stopped_by not in (None, OUT_OF_TIME):
-            self.monitor.stopped = result.stopped_by
-        return result
-
-    def run(self) -> Result:
-        start = self._start()
-        if start is None:
-            result = replace(self.runs[-1], value=self.reported(math.inf), bound=None)
-        else:
-            # The search takes its scales from the values.
-            for variable, value in start.items():
-                variable.value = value
-            is_free = not self.scaled.constraints
-            steps = 1 if self.monitor.is_cancelled else self.options.max_iterations or _JOINT_STEPS
-            how = {"method": "bfgs" if is_free or steps == 1 else "auto", "max_iterations": steps}
-            result = self._with_worst_case(
-                self._solve(self.scaled, _JOINT_SHARE, starts=1, warm_start=start, **how)
-            )
-        stop = self.monitor.stopped or self.runs[-1].stopped_by
-        result = replace(result, options=self.options.record(), _constraints=())
-        return as_asked(totalled(result, self.runs, self.monitor.seconds), vars(self.options), stop)
-
-    def _start(self) -> Point | None:
-        """D-K steps on the nominal parameters. None if no controller stabilises that loop."""
-        scalings: Point = {v: x for loop in self.loops.values() for v, x in loop.neutral().items()}
+    def run(self, start: Point) -> Answer:
+        neutral = {v: x for loop in self.loops.values() for v, x in loop.neutral().items()}
         levels = {key: self.limits.get(key, 1.0) for key in self.levels}
-        best: tuple[float, Point, dict[int, float]] | None = None
-        for _ in range(_MOST_STEPS):
-            norms = [
-                loop.norm(levels.get(key, 1.0), scalings)
-                / (self.limits.get(key, 1.0) if loop.is_mu else 1.0)
-                for key, loop in self.loops.items()
-            ]
-            if best is None and (step := self._within_limits(norms)) is not None:
-                best = 0.0, step._point, levels
-                break
-            model = Model(maximum(norms), tuple(self.plain)).substituted(as_constants(self.nominal))
-            step = self._step(model, best and best[1])
-            if not step.feasible:
-                break
-            point = {**step._point, **self.nominal}
-            with one_blas_thread(), np.errstate(all="ignore"):
-                merit, levels, scalings = self._refitted(point, levels, BROAD)
-            has_gained = best is None or merit < (1 - _WORTHWHILE) * best[0]
-            best = (merit, step._point, levels) if best is None or merit < best[0] else best
-            if (
-                not (has_gained or merit == math.inf)
-                or not step._point
-                or self.monitor.should_stop()
-            ):
-                break
-        if best is None:
-            return None
-        with one_blas_thread(), np.errstate(all="ignore"):
-            _, levels, scalings = self._refitted({**best[1], **self.nominal}, best[2], SHARP)
-        return {
-            **best[1],
-            **scalings,
-            **{self.levels[key]: np.full((1, 1), g) for key, g in levels.items()},
-        }
+        step = self._within_limits(levels, neutral, start)
+        step, fitted = (step, levels) if step else self._alternated(levels, neutral, start)
+        designs = [(step.point, fitted)] * step.feasible
+        designs += [(start, levels)] * self.model.is_given_by(start)
+        if not designs:
+            return Robustness(step.checked).changed(replace(step.answer, evidence=()))
+        nominal = self.scaled.substituted(as_constants(self.nominal))
+        first = min((self._with_scalings(*design) for design in designs), key=nominal.rank)
+        steps = 1 if self.budget.is_cancelled else self.options.max_iterations or _JOINT_STEPS
+        method = "bfgs" if steps == 1 or not self.scaled.constraints else "auto"
+        joint = replace(self.options, method=method, starts=1, max_iterations=steps)
+        return self._with_worst_case(self.budget.run(self.inner, self.scaled, first, joint))
 
-    def _within_limits(self, norms: list[Measure]) -> Result | None:
+    def _nominal(self, cost: Measure, limits: Iterable[Constraint] = ()) -> Model:
+        model = Model(cost, (*self.plain, *limits), self.model.min_decay)
+        return model.substituted(as_constants(self.nominal))
+
+    def _norms(self, levels: dict[int, float], scalings: Point) -> list[Measure]:
+        return [
+            loop.norm(levels.get(key, 1.0), scalings)
+            / (self.limits.get(key, 1.0) if loop.is_mu else 1.0)
+            for key, loop in self.loops.items()
+        ]
+
+    def _within_limits(
+        self, levels: dict[int, float], scalings: Point, start: Point
+    ) -> Candidate | None:
         """Where the blocks are only in constraints, the least norm would ignore the objective."""
         cost = self.model.cost
         if cost is None or has_blocks(cost) or not set(self.levels) <= set(self.limits):
             return None
-        model = Model(cost, (*self.plain, *(norm <= 1 for norm in norms)))
-        found = self._solve(model.substituted(as_constants(self.nominal)), _STEP_SHARE, slack=None)
+        model = self._nominal(cost, (norm <= 1 for norm in self._norms(levels, scalings)))
+        options = replace(self.options, slack=None)
+        found = self.budget.run(self.inner, model, start, options, PREPARING)
         return found if found.feasible else None
 
-    def _step(self, model: Model, last: Point | None) -> Result:
+    def _alternated(
+        self, levels: dict[int, float], scalings: Point, start: Point
+    ) -> tuple[Candidate, dict[int, float]]:
+        """The best of some D-K steps on the nominal parameters, with its levels."""
+        best: tuple[float, Candidate, dict[int, float]] | None = None
+        is_cost = self.model.cost is not None and has_blocks(self.model.cost)
+        for _ in range(_MOST_STEPS):
+            model = self._nominal(maximum(self._norms(levels, scalings)))
+            with nullcontext() if is_cost else self.budget.aside("scalings"):
+                step = self._step(model, start, best and best[1].point)
+            if not step.feasible:
+                break
+            merit, levels, scalings = self._refitted(step.point, levels, BROAD)
+            has_gained = best is None or merit < (1 - _WORTHWHILE) * best[0]
+            best = (merit, step, levels) if best is None or merit < best[0] else best
+            if not (has_gained or merit == math.inf) or not step.point or self.budget.should_stop():
+                break
+        return (step, levels) if best is None else best[1:]
+
+    def _step(self, model: Model, start: Point, last: Point | None) -> Candidate:
         """From a fresh Riccati design, which escapes the last optimum; or else from that."""
-        plain = {"slack": None, "gap": None}
+        options = replace(self.options, slack=None, gap=None)
         if not last:
-            return self._solve(model, _STEP_SHARE, **plain)
-        for variable in last:
-            variable.value = None
-        fresh = self._solve(model, _STEP_SHARE, starts=1, warm_start=None, **plain)
-        if fresh.value <= model.rank(last)[1] or self.monitor.should_stop():
+            return self.budget.run(self.inner, model, start, options, PREPARING)
+        options = replace(options, starts=1)
+        fresh = self.budget.run(self.inner, model, {}, options, PREPARING)
+        if fresh.cost <= model.rank(last)[1] or self.budget.should_stop():
             return fresh
-        return min(
-            fresh,
-            self._solve(model, _STEP_SHARE, starts=1, warm_start=last, **plain),
-            key=lambda r: r.value,
-        )
+        return self.budget.run(self.inner, model, last, options, PREPARING)
+
+    def _with_scalings(self, design: Point, levels: dict[int, float]) -> Point:
+        _, levels, scalings = self._refitted(design, levels, SHARP)
+        gains = {self.levels[key]: np.full((1, 1), level) for key, level in levels.items()}
+        return {**self.scaled.completed(design), **scalings, **gains}
 
     def _refitted(
         self, point: Point, levels: dict[int, float], powers: tuple[float, ...]
     ) -> tuple[float, dict[int, float], Point]:
         """A figure that falls as the design improves; new levels; and new scalings."""
+        point = {**point, **self.nominal}
         merits, levels, scalings = [], dict(levels), dict[Variable, Any]()
         for key, loop in self.loops.items():
             is_free = key in levels and key not in self.limits
@@ -225,30 +200,30 @@ class _Synthesis:
                 levels[key] = merits[-1] if merits[-1] < math.inf else _RETREAT * levels[key]
         return max(merits), levels, scalings
 
-    def _with_worst_case(self, result: Result) -> Result:
-        """The bound is the recomputed scaled norm, and the value what some blocks attain."""
-        result = replace(
-            result, bound=None, status="feasible" if result.feasible else "no_feasible_point"
-        )
-        if not result.feasible:
-            return result
+    def _with_worst_case(self, found: Candidate) -> Answer:
+        """The bound is the recomputed scaled norm, and the value what some blocks attain.
+
+        Better scalings may exist, so nothing that was shown of the scaled model's optimum is kept.
+        """
+        cases = found.checked.robustness or Robustness(found.checked, is_proved=True)
+        answer = replace(found.answer, evidence=())
+        if not found.feasible:
+            return cases.changed(answer)
         in_cost = [] if self.model.cost is None else [id(m) for m in self.model.cost._leaves()]
         key = next((key for key in in_cost if key in self.loops), next(iter(self.loops)))
-        loop, real = self.loops[key], result.worst_case
+        loop, real = self.loops[key], cases.shown or cases.cost
         scenario = {k: np.full((1, 1), real.at[k]) for k in self.nominal if real and k in real.at}
-        point = {**result._point, **self.nominal, **scenario}
-        with one_blas_thread(), np.errstate(all="ignore"):
-            worst = loop.attained(point)
-        if key in self.levels:
+        point = {**found.point, **self.nominal, **scenario}
+        if found.checked.check != "proof":
+            bound = math.inf
+        elif key in self.levels:
             bound = point[self.levels[key]].item()
         elif real is None:
             bound = loop.norm()._evaluate(point)
         else:
             bound = real.bound if self.model.cost is loop.leaf else self.limits.get(key, math.inf)
-        sentence = "A feasible point was found."
-        sentence += " Its value is the bound that the scalings give." * (key in in_cost)
-        return replace(
-            result,
-            worst_case=replace(worst, bound=bound if result.check == "proof" else math.inf),
-            message=sentence + result.message.partition(".")[2],
-        )
+        worst = with_bound(loop.attained(point), bound)
+        notes = ["Its value is the bound that the scalings give."] * (key in in_cost)
+        answer = replace(answer, notes=(*notes, *answer.notes))
+        is_void = bound < worst.bound == math.inf
+        return cases.changed(answer, shown=worst, is_proved=cases.is_proved and not is_void)

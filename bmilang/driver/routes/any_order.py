@@ -1,31 +1,66 @@
 """The bound on a cost that comes from controllers of any order."""
 
-import math
-import time
+from __future__ import annotations
 
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from bmilang.compiler.evidence.base import LowerBound
 from bmilang.compiler.recognition.controller import ControlledPlant
+from bmilang.driver.running.budget import PREPARING, Budget
 from bmilang.language.measures.base import LargestEntry, Maximum, Measure, Sum, Weighted
 from bmilang.language.measures.h2 import H2Norm
 from bmilang.language.measures.hinf import HinfNorm
 from bmilang.language.measures.loop import LoopMeasure
+from bmilang.numerics.clock import OutOfTime
 from bmilang.numerics.synthesis.any_order import AnyOrder
 from bmilang.numerics.systems.gain_scales import typical_gain
 
 # Riccati equations cost less than a search up to so many states of the plant: for a static gain,
 # whose search is on a projection from there on, and for a controller with states.
 _MOST_STATES, MOST_DESIGNED_STATES = 48, 150
-_SHARE_OF_TIME = 0.3
 # As a share of the open loop's gain.
 _VANISHED = 1e-6
 
 
-def measure_bound(measure: Measure, deadline: float) -> float:
-    """No controller has a lower value. Without a norm that has a bound, it is -inf."""
-    now = time.time()
-    deadline = now + _SHARE_OF_TIME * (deadline - now)
-    norms = {id(m): _norm_bound(m, deadline) for m in measure._leaves()}
-    has_level = isinstance(measure, Maximum) and any(map(_is_constant, measure._parts))
-    return _combined(measure, norms) if has_level or any(norms.values()) else -math.inf
+@dataclass(frozen=True, eq=False)
+class FullOrderBound(LowerBound):
+    """`norms` has, for some norms in the cost, the best that any controller can do, and a witness.
+
+    Only what the witnesses prove counts. The `estimate` needs none, and merely guides a search.
+    """
+
+    cost: Measure
+    norms: Mapping[Measure, tuple[AnyOrder, float, Any]]
+
+    @classmethod
+    def of(cls, cost: Measure, budget: Budget) -> FullOrderBound:
+        norms: dict[Measure, tuple[AnyOrder, float, Any]] = {}
+        with budget.share(PREPARING), suppress(OutOfTime), budget.setting_up():
+            for norm in filter(_has_bound, cost._leaves()):
+                if found := controlled_plant(norm):
+                    best = AnyOrder.of(found.plant, isinstance(norm, H2Norm))
+                    norms[norm] = best, best.bound(budget.deadline), best.witness(budget.deadline)
+        return cls(cost, norms)
+
+    @property
+    def estimate(self) -> float:
+        return self._for_cost({norm: estimate for norm, (_, estimate, _) in self.norms.items()})
+
+    def check(self) -> float:
+        known = self.norms.items()
+        return self._for_cost({m: w.check(best.plant) for m, (best, _, w) in known if w})
+
+    def _for_cost(self, norms: dict[Measure, float]) -> float:
+        has_level = isinstance(self.cost, Maximum) and any(map(_is_constant, self.cost._parts))
+        return _combined(self.cost, norms) if has_level or any(norms.values()) else -math.inf
+
+    @property
+    def scope(self) -> str:
+        return "of any order"
 
 
 def vanishing_cost(cost: Measure | None) -> float:
@@ -43,19 +78,15 @@ def controlled_plant(measure: Measure) -> ControlledPlant | None:
     return ControlledPlant.of(measure._whole) if is_small else None
 
 
-def _norm_bound(measure: Measure, deadline: float) -> float:
-    is_h2 = isinstance(measure, H2Norm)
-    if not (is_h2 or (isinstance(measure, HinfNorm) and measure.band is None)):
-        return 0.0
-    found = controlled_plant(measure)
-    return AnyOrder.of(found.plant, is_h2).bound(deadline) if found else 0.0
+def _has_bound(measure: Measure) -> bool:
+    return isinstance(measure, H2Norm) or (isinstance(measure, HinfNorm) and measure.band is None)
 
 
 def _is_constant(measure: Measure) -> bool:
     return isinstance(measure, LargestEntry) and not measure.variables()
 
 
-def _combined(measure: Measure, norms: dict[int, float]) -> float:
+def _combined(measure: Measure, norms: dict[Measure, float]) -> float:
     parts = [_combined(part, norms) for part in measure._parts]
     match measure:
         case Maximum():
@@ -67,4 +98,4 @@ def _combined(measure: Measure, norms: dict[int, float]) -> float:
             return measure.weight * base**measure.exponent
     if _is_constant(measure):
         return measure._evaluate({})
-    return norms.get(id(measure), 0.0) if measure._is_nonnegative else -math.inf
+    return norms.get(measure, 0.0) if measure._is_nonnegative else -math.inf

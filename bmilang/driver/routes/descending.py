@@ -7,9 +7,9 @@ import numpy as np
 from bmilang.compiler.program import Program, compile_program
 from bmilang.driver.options import Options
 from bmilang.driver.routes.sound_gains import HEAVIEST, gain_weight
+from bmilang.driver.running.budget import LEADING, Budget
 from bmilang.driver.running.default_search import search_automatically
 from bmilang.driver.running.designed_starts import Designer
-from bmilang.driver.running.monitor import Monitor
 from bmilang.driver.running.starts import Starts
 from bmilang.driver.running.tasks import confirm
 from bmilang.numerics.arrays import Vector
@@ -17,27 +17,24 @@ from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.multistart.policy import POLICY
 from bmilang.solvers.nonsmooth.stabilise import instability_of
 
-# Designing gets this share of a time limit, and the search from its designs the rest.
-_SHARE_OF_TIME = 0.7
 # Beyond this many entries a controller has no natural metric, and a polish gains nothing.
 _MOST_POLISHED = 1000
 
 
 def ranked_designs(
-    program: Program, designers: list[Designer], settings: Settings, monitor: Monitor
+    program: Program, designers: list[Designer], settings: Settings, budget: Budget
 ) -> list[Iterate]:
     """The best first; unstable ones by their instability. One at the goal ends the list."""
-    deadline = monitor.began + _SHARE_OF_TIME * (monitor.deadline - monitor.began)
     found: list[Iterate] = []
-    with monitor.lifting(program.space.point):
-        for x in (x for designer in designers for x in designer.points(deadline)):
+    with budget.share(LEADING), budget.lifting(program.space.point):
+        for x in (x for designer in designers for x in designer.points(budget)):
             if not (np.isfinite(x).all() and np.linalg.norm(x) < settings.radius):
                 continue
             if found and any(gain_weight(norm, x) > HEAVIEST for norm in program.loops):
                 continue
             found.append(design := _judged(program, x, settings))
-            monitor.see(design)
-            if monitor.should_stop() or is_reached(program, design, settings):
+            budget.see(design)
+            if budget.should_stop() or is_reached(program, design, settings):
                 break
     return sorted(found, key=lambda design: design.rank)
 
@@ -61,17 +58,19 @@ def polished(
     start: Iterate,
     options: Options,
     settings: Settings,
-    monitor: Monitor,
+    budget: Budget,
 ) -> Iterate:
     """One run, without the directions that only change the coordinates of the controller."""
     is_large = np.prod(designer.fit.gain.shape) > _MOST_POLISHED
-    if is_large or is_reached(program, start, settings) or monitor.should_stop():
+    if is_large or is_reached(program, start, settings) or budget.should_stop():
         return start
     held = designer.fit.redundant(start.x)
     space = program.space.holding(held, start.x)
-    smaller = compile_program(program.model, space=space) if held.any() else program
+    smaller = program
+    if held.any():
+        smaller = compile_program(program.model, space=space, near=designer.given)
     one = settings if options.tol else replace(settings, effort=POLICY.polish_effort, is_rough=True)
     starts = Starts(smaller, program.space.point(start.x), options.seed)
-    found = search_automatically(starts, replace(options, starts=1, workers=1), monitor, one)
+    found = search_automatically(starts, replace(options, starts=1, workers=1), budget, one)
     x = program.space.pack(smaller.space.point(found.x))
     return min(start, confirm(program, evaluate(program, x)), key=lambda iterate: iterate.rank)

@@ -9,7 +9,8 @@ import numpy as np
 from bmilang.compiler.projected_loops import ProjectedLoops
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.driver.options import Options
-from bmilang.driver.running.monitor import INTERRUPTED, Monitor
+from bmilang.driver.running.budget import Budget
+from bmilang.driver.running.monitor import INTERRUPTED
 from bmilang.driver.running.multistart import answer_of
 from bmilang.driver.running.starts import Starts
 from bmilang.language.expressions.graph import Point
@@ -33,7 +34,7 @@ def search_on_projections(
     search: Search,
     method: str,
     options: Options,
-    monitor: Monitor,
+    budget: Budget,
 ) -> Answer:
     model = projected.model
     best, best_rank = Answer(model.completed(given), method), (np.inf, np.inf)
@@ -64,7 +65,7 @@ def search_on_projections(
                 best = answer if agrees else answer.moved(answer.point)
                 best_rank = violation, cost
             failures += found.rank[0] > 0
-            if agrees or (model.cost is None and not best_rank[0]) or monitor.should_stop():
+            if agrees or (model.cost is None and not best_rank[0]) or budget.should_stop():
                 break
             hopeless = projected.size == size or failures > 2
             if (
@@ -75,7 +76,7 @@ def search_on_projections(
                 break
             projected.drop_overgrown()
     except KeyboardInterrupt:
-        monitor.stopped = INTERRUPTED
+        budget.stopped = INTERRUPTED
     return best
 
 

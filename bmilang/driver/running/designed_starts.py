@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 from bmilang.compiler.program import Program
 from bmilang.compiler.recognition.controller import ControlledPlant, ControllerFit
 from bmilang.driver.routes.any_order import controlled_plant
+from bmilang.driver.running.budget import PREPARING, Budget
 from bmilang.driver.running.starts import Starts
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.h2 import H2Norm
@@ -54,6 +54,7 @@ class Designer:
 
     def __init__(self, measure: LoopMeasure, found: ControlledPlant, starts: Starts) -> None:
         self.measure, self.found, self._origin = measure, found, starts(0)
+        self.given = starts.given
         self.fit = ControllerFit(found, starts.program.space)
         self._decay = (starts.program.model.min_decay or 0.0) * (measure.system.dt or 1.0)
         rng, scale = np.random.default_rng(0), starts.program.space.scale
@@ -87,30 +88,33 @@ class Designer:
         B0, C0 = model[: k * nu].reshape(k, nu), model[k * nu :].reshape(ny, k)
         return partial(observer_form, A=A0, B=B0, C=C0)
 
-    def points(self, deadline: float) -> Iterator[Vector]:
+    def points(self, budget: Budget) -> Iterator[Vector]:
         assert self.form is not None
         plant = self.found.plant.conditioned()
-        for K in reduction.at_order(plant, self._controllers(deadline), self.found.order):
+        for K in reduction.at_order(plant, self._controllers(budget), self.found.order):
             shaped = None
             with suppress(np.linalg.LinAlgError):
                 shaped = self.form(K) if all(np.isfinite(M).all() for M in K) else None
             if shaped is not None:
                 yield self.fit.space.clip(self.fit.nearest(shaped, self._origin)[0])
-            if time.time() > deadline:
+            if budget.should_stop():
                 return
 
-    def _controllers(self, deadline: float) -> Iterator[Matrices]:
+    def _controllers(self, budget: Budget) -> Iterator[Matrices]:
         plant, is_h2 = self.found.plant, isinstance(self.measure, H2Norm)
         is_delayed = plant.discrete and not self._samples[0][3].any()
         seen = reduction.with_delayed_measurements(plant) if is_delayed else plant
         found: list[Matrices] = []
         if is_h2 or isinstance(self.measure, HinfNorm):
             best = AnyOrder.of(seen, is_h2)
-            if not best.is_affordable(deadline):
-                return iter(found)
-            designs = best.designs(deadline)
+            with budget.share(PREPARING):
+                # Designs take several times as long as the bound, so that must leave time for them.
+                best.bound(budget.deadline)
+                if budget.should_stop():
+                    return iter(found)
+            designs = best.designs(budget.deadline)
             found = [design.controller for design in designs]
-            if time.time() <= deadline:
+            if not budget.should_stop():
                 found = list(reduction.mild_and_best(best.family, designs))
         if not found or self._decay:
             decays = (factor * (self._decay or plant.pace) for factor in _DECAYS)

@@ -124,26 +124,13 @@ class Monitor:
         return bool(self.stopped)
 
     @contextmanager
-    def aside(self, phase: str, deadline: float) -> Iterator[None]:
-        """A further search with a deadline of its own, whose costs are not the user's objective."""
-        stopped, self.stopped, self.deadline, self._aside = self.stopped, None, deadline, phase
-        try:
-            yield
-        except KeyboardInterrupt:
-            self.stopped = INTERRUPTED
-        finally:
-            self._aside, self.stopped = "", self.stopped or stopped
-
-    @contextmanager
-    def sharing(self, share: float) -> Iterator[None]:
-        """A part of the search that may take this share of the time that is left."""
-        whole = self.deadline
-        self.deadline = time.time() + share * (whole - time.time())
+    def aside(self, phase: str) -> Iterator[None]:
+        """A search whose costs are not the user's objective. It shows as one phase."""
+        outer, self._aside = self._aside, phase
         try:
             yield
         finally:
-            self.deadline = whole
-            self.stopped = None if self.stopped == OUT_OF_TIME else self.stopped
+            self._aside = outer
 
     @contextmanager
     def lifting(

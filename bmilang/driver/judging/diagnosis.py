@@ -1,8 +1,11 @@
 """Naming the cause when there is no feasible point, before the search where that is possible."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from bmilang.compiler.equalities import feedthroughs
+from bmilang.compiler.evidence.base import LowerBound
 from bmilang.compiler.model import Model, mentions
 from bmilang.compiler.recognition.certificate import examine
 from bmilang.language.expressions import graph
@@ -14,16 +17,13 @@ from bmilang.language.systems.copies import has_copies
 from bmilang.language.systems.formulas import is_from_formula
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import dense
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.systems.hidden_modes import hidden_modes
 
 _RAISE_THE_ORDER = "Raise the order of the controller (order=1, 2, ...), or try more starts."
 _STATE_FEEDBACK = (
     "The gain already acts on every state: loosen its bounds or its pattern, ask less of it, or "
     "try more starts."
-)
-TOO_THIN = (
-    "More starts will not help a convex search: either there is no solution, or the solutions are "
-    "too close to the boundary, or too large, to be told from none."
 )
 _USED_TWICE = (
     " One system is used twice in this connection, and no feedback reaches the poles of its copy. "
@@ -36,6 +36,24 @@ _HELD_AT_ZERO = (
 
 class HiddenMode(Exception):
     """An unstable mode that no feedback can move."""
+
+    def __init__(self, message: str, measure: LoopMeasure) -> None:
+        super().__init__(message)
+        self.evidence = _Unstabilisable(measure)
+
+
+@dataclass(frozen=True, eq=False)
+class _Unstabilisable(LowerBound):
+    """For a model that needs this loop to be stable. The witness is in `hidden_modes`."""
+
+    measure: LoopMeasure
+
+    def check(self) -> float:
+        try:
+            refuse_hidden_modes(self.measure)
+        except HiddenMode:
+            return np.inf
+        return -np.inf
 
 
 def refuse_hidden_modes(measure: LoopMeasure) -> None:
@@ -51,7 +69,8 @@ def refuse_hidden_modes(measure: LoopMeasure) -> None:
             raise HiddenMode(
                 f"The system is not stable ({_figure(measure.system, excess)}), and no variable "
                 "moves its poles: they are uncontrollable or unobservable."
-                + _copies(measure.system)
+                + _copies(measure.system),
+                measure,
             )
         return
     for mode, defect in hidden_modes(loop.A, loop.B2, loop.C2, discrete=loop.discrete):
@@ -63,7 +82,8 @@ def refuse_hidden_modes(measure: LoopMeasure) -> None:
             fix += " If it is only a factor that cancels in a formula, remove it by bl.minreal."
         raise HiddenMode(
             f"The unstable mode at {place} is {defect} {port[0]}, so no controller can do better "
-            f"than the {best}.{_copies(measure.system) or fix}"
+            f"than the {best}.{_copies(measure.system) or fix}",
+            measure,
         )
 
 
@@ -81,6 +101,9 @@ def advice(system: StateSpace) -> str:
 
 def explain_failure(model: Model, point: Point) -> str:
     """Say why a point is not feasible, where the cause is not just a violated constraint."""
+    if model.uncertain:
+        return ""
+    checkpoint()
     order = graph.topological_order(model.expressions())
     for node in (node for node in order if isinstance(node, Inverse)):
         if not np.isfinite(graph.evaluate(node, point)).all():

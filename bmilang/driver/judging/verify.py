@@ -1,5 +1,7 @@
 """The final check: the user's own constraints, in the user's own units, on the returned point."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.compiler.evidence.base import Evidence
 from bmilang.compiler.model import Model
 from bmilang.compiler.recognition.audit import audit, certificates_at
 from bmilang.compiler.recognition.certificate import Finding, examine
 from bmilang.compiler.restoration import NoExactPoint, restored
 from bmilang.compiler.rewrites.bound_decay import BoundDecay
+from bmilang.compiler.rewrites.chain import Answer
+from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.language.constraints import Equality, strict
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
@@ -19,6 +24,7 @@ from bmilang.language.expressions.variable import Variable
 # A point that loses more than this share of its value, plus a floor, when it is moved into its
 # constraints is not the point that passed its solver's test.
 _KEPT_SHARE, _KEPT_FLOOR = 1e-4, 1e-8
+_UNCHECKED = "No point has been checked against the uncertainty."
 
 
 @dataclass(frozen=True)
@@ -26,9 +32,10 @@ class Verification:
     """`complaint` says what fails, if anything does; `warning`, what holds but means little.
 
     `point` is the one that was given, or one beside it that needs no tolerance. `is_as_claimed`
-    says that this cost nothing.
+    says that this cost nothing. `model` is the plain one that was checked.
     """
 
+    model: Model
     point: Point
     cost: float
     violation: float
@@ -37,10 +44,60 @@ class Verification:
     complaint: str = ""
     warning: str = ""
     is_as_claimed: bool = True
+    robustness: Robustness | None = None
 
     @property
     def feasible(self) -> bool:
         return not self.complaint
+
+    @property
+    def ceiling(self) -> float:
+        """It is proved that the point is feasible, and costs no more than this, in every case."""
+        if (cases := self.robustness) is None or not cases.is_proved:
+            return self.cost if cases is None else math.inf
+        return self.cost if cases.cost is None else cases.cost.bound
+
+
+@dataclass(frozen=True, eq=False)
+class Robustness(Evidence):
+    """How the answer's point does in all cases of an uncertain model.
+
+    `plain` is the final check of the model on scenarios, or with scalings, that stands for it.
+    `cost` is the worst case of the cost, and `shown` another one to show in its place. That is the
+    case that fails, if there is a `violation`.
+    """
+
+    plain: Verification
+    cost: WorstCase | None = None
+    shown: WorstCase | None = None
+    violation: float = 0.0
+    is_proved: bool = False
+    scenarios: tuple[Scenario, ...] = ()
+
+    def changed(self, answer: Answer, **changes: Any) -> Answer:
+        """The answer, with this evidence in place of its own of the kind."""
+        others = (item for item in answer.evidence if not isinstance(item, Robustness))
+        return replace(answer, evidence=(*others, replace(self, **changes)))
+
+    def check(self) -> Verification:
+        checked = replace(self.plain, robustness=self)
+        if self.violation and self.shown is not None:
+            place = ", ".join(f"{name} = {x:.6g}" for name, x in self.shown.at.items())
+            complaint = f"The best fails at {place}."
+            return replace(checked, violation=self.violation, complaint=complaint)
+        checked = checked if self.cost is None else replace(checked, cost=self.cost.value)
+        is_sampled = checked.feasible and checked.ceiling == math.inf
+        return replace(checked, check="sampled") if is_sampled else checked
+
+
+def verify_answer(model: Model, answer: Answer, full_check: bool) -> Verification:
+    """An uncertain model has no check but by the evidence for all its cases."""
+    if not model.uncertain:
+        return verify(model, {v: answer.point[v] for v in model.variables}, full_check)
+    for cases in answer.of_kind(Robustness):
+        return cases.check()
+    unchecked = Verification(model, answer.point, math.inf, math.inf, None, "sampled", _UNCHECKED)
+    return Robustness(unchecked).check()
 
 
 def verify(model: Model, point: Point, full_check: bool) -> Verification:
@@ -79,7 +136,7 @@ def verify_inside(model: Model, point: Point) -> Verification | None:
     return (
         None
         if warning
-        else Verification(point, cost, violation, min(margins, default=None), "proof")
+        else Verification(model, point, cost, violation, min(margins, default=None), "proof")
     )
 
 
@@ -126,6 +183,7 @@ def _within_tolerances(model: Model, point: Point, full_check: bool) -> Verifica
     margins = [-check.excess for constraint, check in checks if constraint._strict]
     sampled = not full_check and any(loop._is_sampled for loop in loops)
     return Verification(
+        model,
         point,
         cost,
         violation,
