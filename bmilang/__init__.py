@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     from bmilang.io.result_files import load_result
     from bmilang.io.systems.controller_files import load_controller, save_controller
     from bmilang.io.systems.plant_files import load_plant
-    from bmilang.language.atoms.blocks import block_diag, bmat, hstack, vstack
     from bmilang.language.atoms.complex_parts import conj, imag, real
     from bmilang.language.atoms.entrywise import abs as abs
     from bmilang.language.atoms.entrywise import (
@@ -49,7 +48,6 @@ if TYPE_CHECKING:
     from bmilang.language.atoms.entrywise import max as max
     from bmilang.language.atoms.entrywise import min as min
     from bmilang.language.atoms.matrix import (
-        diag,
         eye,
         he,
         kron,
@@ -71,11 +69,10 @@ if TYPE_CHECKING:
         log_det,
         sigma_max,
     )
+    from bmilang.language.blocks import block_diag, bmat, diag, hstack, vstack
     from bmilang.language.constraints import Constraint, strict
     from bmilang.language.expressions.expression import Expression
-    from bmilang.language.expressions.from_sympy import from_sympy
     from bmilang.language.expressions.parameter import Parameter
-    from bmilang.language.expressions.to_sympy import to_sympy
     from bmilang.language.expressions.variable import Variable
     from bmilang.language.measures.base import Measure, maximum
     from bmilang.language.measures.black_box import black_box
@@ -90,8 +87,10 @@ if TYPE_CHECKING:
     )
     from bmilang.language.measures.stability_radius import stability_radius
     from bmilang.language.objectives import Maximize, Minimize
-    from bmilang.language.systems.interconnect import append, feedback, lft, parallel, series
-    from bmilang.language.systems.plant import Plant
+    from bmilang.language.symbolic.from_sympy import from_sympy
+    from bmilang.language.symbolic.to_sympy import to_sympy
+    from bmilang.language.systems.interconnect import append, feedback, parallel, series
+    from bmilang.language.systems.plant import Plant, lft
     from bmilang.language.systems.statespace import StateSpace
     from bmilang.language.systems.tools import balanced_truncation, c2d, makeweight, minreal, pade
     from bmilang.language.systems.transfer import tf, zpk
@@ -149,19 +148,17 @@ _NAMES_BY_MODULE = {
     "io.result_files": "load_result",
     "io.systems.controller_files": "load_controller save_controller",
     "io.systems.plant_files": "load_plant",
-    "language.atoms.blocks": "block_diag bmat hstack vstack",
     "language.atoms.complex_parts": "conj imag real",
     "language.atoms.entrywise": (
         "abs entr exp geo_mean log log_sum_exp logistic max min minimum sqrt"
     ),
-    "language.atoms.matrix": "diag eye he kron multiply ones reshape sum sym trace vec zeros",
+    "language.atoms.matrix": "eye he kron multiply ones reshape sum sym trace vec zeros",
     "language.atoms.norms": "matrix_frac norm quad_form sum_squares",
     "language.atoms.spectral": "det inv lambda_min lambda_sum_largest log_det sigma_max",
+    "language.blocks": "block_diag bmat diag hstack vstack",
     "language.constraints": "Constraint strict",
     "language.expressions.expression": "Expression",
-    "language.expressions.from_sympy": "from_sympy",
     "language.expressions.parameter": "Parameter",
-    "language.expressions.to_sympy": "to_sympy",
     "language.expressions.variable": "Variable",
     "language.measures.base": "Measure maximum",
     "language.measures.black_box": "black_box",
@@ -173,8 +170,10 @@ _NAMES_BY_MODULE = {
     "language.measures.pseudospectral": "pseudospectral_abscissa pseudospectral_radius",
     "language.measures.stability_radius": "stability_radius",
     "language.objectives": "Maximize Minimize",
-    "language.systems.interconnect": "append feedback lft parallel series",
-    "language.systems.plant": "Plant",
+    "language.symbolic.from_sympy": "from_sympy",
+    "language.symbolic.to_sympy": "to_sympy",
+    "language.systems.interconnect": "append feedback parallel series",
+    "language.systems.plant": "Plant lft",
     "language.systems.statespace": "StateSpace",
     "language.systems.tools": "balanced_truncation c2d makeweight minreal pade",
     "language.systems.transfer": "tf zpk",

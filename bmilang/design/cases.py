@@ -13,8 +13,8 @@ from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import Measure
 from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.poles import spectral_abscissa, spectral_radius
-from bmilang.language.systems.interconnect import append, block_system, lft
-from bmilang.language.systems.plant import Plant
+from bmilang.language.systems.interconnect import append, block_system
+from bmilang.language.systems.plant import Plant, lft
 from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.language.systems.tools import c2d
 from bmilang.language.systems.transfer import tf

@@ -12,14 +12,15 @@ import numpy as np
 import scipy.linalg
 
 from bmilang.errors import ModelError, ModelWarning
-from bmilang.language.atoms.blocks import bmat, vstack
 from bmilang.language.expressions import printing
 from bmilang.language.expressions.algebra import (
     as_expression,
     as_operand,
+    as_rows,
     common_shape,
     describe,
     is_zero_scalar,
+    tiled,
 )
 from bmilang.language.expressions.complex import Complex, is_complex
 from bmilang.language.expressions.expression import Expression
@@ -161,7 +162,7 @@ class MatrixInequality(ExpressionConstraint):
     _is_matrix = True
 
     def _real_form(self, real: Expression, imaginary: Expression) -> Expression:
-        return real if real.size == 1 else bmat([[real, -imaginary], [imaginary, real]])
+        return real if real.size == 1 else tiled([[real, -imaginary], [imaginary, real]])
 
     def _set_dual(self, Z: Any) -> None:
         if self._is_complex and np.size(Z) > 1:
@@ -189,7 +190,7 @@ class Equality(ExpressionConstraint):
 
     def _real_form(self, real: Expression, imaginary: Expression) -> Expression:
         self._shape = real.shape
-        return vstack([real.flatten(), imaginary.flatten()])
+        return as_rows(real, imaginary)
 
     def _set_dual(self, Z: Any) -> None:
         is_split = self._is_complex and Z is not None

@@ -8,6 +8,8 @@ import scipy.sparse
 from bmilang.errors import BmilangError, InputError
 from bmilang.numerics.arrays import Matrix, is_sparse
 
+Shape = tuple[int, ...]
+
 
 def real_data(value: Any, name: str, error: type[BmilangError] = InputError) -> Matrix:
     """Copy `value` into a float array, sparse if it was, refusing NaN, inf and complex data."""
@@ -68,7 +70,7 @@ def time_text(dt: float) -> str:
     return f"sample time dt={dt:g}" if dt else "continuous time"
 
 
-def shape_text(shape: tuple[int, ...]) -> str:
+def shape_text(shape: Shape) -> str:
     if len(shape) == 2:
         return f"{shape[0]}×{shape[1]}"
     return f"a vector of length {shape[0]}" if shape else "a scalar"

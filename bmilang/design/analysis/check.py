@@ -24,8 +24,9 @@ from bmilang.language.measures.h2 import h2_norm
 from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.loop import LARGEST_PROVED
 from bmilang.language.objectives import Minimize
+from bmilang.language.systems.closing import _through_feedthrough
 from bmilang.language.systems.conversion import as_system
-from bmilang.language.systems.plant import Plant, _through_feedthrough
+from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.numerics.arrays import Array, Vector, dense, is_sparse
 from bmilang.numerics.hinf.norm import Norm, peak_gain

@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import Any
 
 from bmilang.errors import ModelError
-from bmilang.language.expressions.from_sympy import from_sympy, is_symbolic
+from bmilang.language.symbolic.from_sympy import from_sympy, is_symbolic
 from bmilang.language.systems.transfer import coefficient_list
 
 

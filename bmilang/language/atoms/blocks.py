@@ -1,71 +1,27 @@
-"""Block matrices."""
+"""Block matrices of expressions. The public ones, in `language/blocks.py`, take systems too."""
 
 import itertools
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import wraps
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from bmilang.errors import ModelError
 from bmilang.language.data import shape_text
-from bmilang.language.expressions.algebra import as_expression, shown_as
+from bmilang.language.expressions.algebra import as_expression, concatenated, placed
 from bmilang.language.expressions.complex import Complex, is_complex, on_each_part, part
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.nodes import Block, Transpose
+from bmilang.language.expressions.nodes import Transpose
 
 Grid = list[list[Expression | None]]
 
 
-def _holds_system(blocks: Any) -> bool:
-    if isinstance(blocks, list) or type(blocks) is tuple:
-        return any(map(_holds_system, blocks))
-    return hasattr(blocks, "dt")
-
-
-def _also_of_systems(arrange: Callable[..., Any]) -> Callable[[Callable[..., Expression]], Any]:
-    """With a system among the blocks the result is one. `arrange` makes a grid of the blocks."""
-
-    def decorate(function: Callable[..., Expression]) -> Any:
-        @wraps(function)
-        def either(*args: Any, **named: Any) -> Any:
-            given = [list(a) if isinstance(a, Iterator) else a for a in (*args, *named.values())]
-            if not _holds_system(given):
-                return function(*given)
-            from bmilang.language.systems.interconnect import block_system
-
-            return block_system(arrange(*given))
-
-        return either
-
-    return decorate
-
-
-def _on_diagonal(*blocks: Any) -> list[list[Any]]:
+def on_diagonal(*blocks: Any) -> list[list[Any]]:
     listed = blocks[0] if len(blocks) == 1 and isinstance(blocks[0], list | tuple) else blocks
     return [[M if i == j else None for j in range(len(listed))] for i, M in enumerate(listed)]
 
 
-@_also_of_systems(list)
 def bmat(rows: Sequence[Sequence[Any]]) -> Expression:
-    """Assemble a block matrix.
-
-    Parameters
-    ----------
-    rows : list of lists of blocks
-        ``0`` or ``None`` is a zero block of the size that fits, ``"*"`` is the conjugate transpose
-        of the block across the diagonal, a scalar is 1×1, and a vector is a column or a row,
-        as fits. With a system among the blocks, the result is the system that they form.
-
-    Returns
-    -------
-    Expression
-
-    Examples
-    --------
-    >>> P = bl.Variable((2, 2), symmetric=True, name="P")
-    >>> bl.bmat([[P, [[1], [2]]], ["*", 3]]).shape
-    (3, 3)
-    """
+    """0 and None are zero blocks, "*" mirrors, and a vector is a column or a row, as fits."""
     if is_complex(rows):
         return Complex(_assembled(part(rows, False), 1), _assembled(part(rows, True), -1))
     return _assembled(rows, 1)
@@ -81,89 +37,29 @@ def _assembled(rows: Sequence[Sequence[Any]], mirror_sign: int) -> Expression:
         pairs = list(zip(heights, widths, strict=True))
         heights = [w if h is None else h for h, w in pairs]
         widths = [h if w is None else w for h, w in pairs]
-    row_slices, column_slices = _slices(heights), _slices(widths)
-    placed = [
-        (block, (row_slices[i], column_slices[j]))
-        for i, row in enumerate(grid)
-        for j, block in enumerate(row)
-        if block is not None
-    ]
-    blocks = [block for block, _ in placed]
-    shape = (row_slices[-1].stop, column_slices[-1].stop)
-    cells = [["0" if block is None else "{}" for block in row] for row in grid]
-    text = "bmat([" + ", ".join("[" + ", ".join(row) + "]" for row in cells) + "])"
-    latex = r"\begin{{bmatrix}}" + r" \\ ".join(map(" & ".join, cells)) + r"\end{{bmatrix}}"
-    return shown_as(Block(shape, blocks, [window for _, window in placed]), text, latex, *blocks)
+    sizes = ([1 if n is None else n for n in side] for side in (heights, widths))
+    return placed(grid, *sizes)
 
 
-@_also_of_systems(lambda blocks: [list(blocks)])
 @on_each_part()
 def hstack(blocks: Iterable[Any]) -> Expression:
-    """Join matrices side by side; scalars and vectors join into one vector.
-
-    Parameters
-    ----------
-    blocks : list of Expression, array or system
-
-    Returns
-    -------
-    Expression
-
-    Examples
-    --------
-    >>> bl.hstack([bl.Variable((2, 3)), bl.eye(2)]).shape
-    (2, 5)
-    """
+    """Scalars and vectors join into one vector."""
     parts = [as_expression(block) for block in blocks]
     if parts and all(part.ndim < 2 for part in parts):
-        windows = [(rows, slice(0, 1)) for rows in _slices([part.size for part in parts])]
-        joined = Block((windows[-1][0].stop,), parts, windows)
-        cells = ", ".join(["{}"] * len(parts))
-        return shown_as(joined, f"hstack([{cells}])", rf"\left({cells}\right)", *parts)
+        return concatenated(parts)
     return bmat([parts])
 
 
-@_also_of_systems(lambda blocks: [[block] for block in blocks])
 @on_each_part()
 def vstack(blocks: Iterable[Any]) -> Expression:
-    """Stack matrices; as in NumPy, a vector is a row.
-
-    Parameters
-    ----------
-    blocks : list of Expression, array or system
-
-    Returns
-    -------
-    Expression
-
-    Examples
-    --------
-    >>> bl.vstack([bl.Variable(2), bl.eye(2)]).shape
-    (3, 2)
-    """
+    """A vector is a row."""
     parts = [as_expression(block) for block in blocks]
     return bmat([[Transpose(part) if part.ndim == 1 else part] for part in parts])
 
 
-@_also_of_systems(_on_diagonal)
 @on_each_part(None)
 def block_diag(*blocks: Any) -> Expression:
-    """The block-diagonal matrix of the arguments, or of one list of blocks.
-
-    Parameters
-    ----------
-    *blocks : Expression or array
-
-    Returns
-    -------
-    Expression
-
-    Examples
-    --------
-    >>> bl.block_diag(bl.Variable((2, 3)), 1).shape
-    (3, 4)
-    """
-    grid = _on_diagonal(*blocks)
+    grid = on_diagonal(*blocks)
     return bmat([[None if M is None else as_expression(M) for M in row] for row in grid])
 
 
@@ -240,8 +136,3 @@ def _mismatch(axis: int, line: int, *culprits: tuple[int, Expression]) -> ModelE
     fix = "A scalar is 1×1: write t * bl.eye(n)." if scalar else "Check the transposes."
     rule = "columns in a block column" if axis else "rows in a block row"
     return ModelError(f"In bmat, {second}, but {first}; the {rule} must agree. {fix}")
-
-
-def _slices(sizes: Sequence[int | None]) -> list[slice]:
-    ends = list(itertools.accumulate((1 if size is None else size for size in sizes), initial=0))
-    return list(itertools.starmap(slice, itertools.pairwise(ends)))

@@ -4,8 +4,9 @@ from typing import Any
 
 from bmilang.language.atoms.blocks import bmat
 from bmilang.language.atoms.matrix import reshape
-from bmilang.language.expressions.algebra import as_expression, as_operand, called
-from bmilang.language.expressions.complex import Complex, is_complex, part
+from bmilang.language.expressions import algebra
+from bmilang.language.expressions.algebra import as_expression
+from bmilang.language.expressions.complex import is_complex
 from bmilang.language.expressions.expression import Expression
 
 
@@ -25,7 +26,7 @@ def real(X: Any) -> Expression:
     >>> bl.real(3 + 4j).value
     3.0
     """
-    return as_expression(part(X, False))
+    return algebra.real(X)
 
 
 def imag(X: Any) -> Expression:
@@ -44,7 +45,7 @@ def imag(X: Any) -> Expression:
     >>> bl.imag(3 + 4j).value
     4.0
     """
-    return as_expression(part(X, True))
+    return algebra.imag(X)
 
 
 def conj(X: Any) -> Expression:
@@ -63,8 +64,7 @@ def conj(X: Any) -> Expression:
     >>> bl.conj(3 + 4j).value
     (3-4j)
     """
-    X = as_operand(X)
-    return called("conj", Complex(real(X), -imag(X)), X) if is_complex(X) else X
+    return algebra.conj(X)
 
 
 def real_form(X: Any) -> tuple[Expression, int]:

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from bmilang.errors import ModelError
-from bmilang.language.atoms import cones
+from bmilang.language.atoms import cones, elementary
 from bmilang.language.atoms.blocks import hstack, vstack
-from bmilang.language.atoms.complex_parts import imag, real
 from bmilang.language.atoms.matrix import reshape, sum
 from bmilang.language.expressions import functions
 from bmilang.language.expressions.algebra import (
@@ -21,12 +20,8 @@ from bmilang.language.expressions.algebra import (
     shown_as,
 )
 from bmilang.language.expressions.atom import CONCAVE, CONVEX, Atom, Rule
-from bmilang.language.expressions.complex import is_complex
 from bmilang.language.expressions.expression import Expression
 
-_ABSOLUTE = Rule(CONVEX, "sizes", cones.absolute, is_nonnegative=True)
-_EXPONENTIAL = Rule(CONVEX, "entries", is_nonnegative=True)
-_LOGARITHM = Rule(CONCAVE, "entries", domain=cones.nonnegative)
 _SMOOTH_MAXIMUM = Rule(CONVEX, "entries")
 _ENTROPY = Rule(CONCAVE, "no", domain=cones.nonnegative)
 _MEAN = Rule(CONCAVE, "entries", cones.geometric_mean, cones.nonnegative, is_nonnegative=True)
@@ -48,30 +43,7 @@ def abs(X: Any) -> Expression:
     >>> bl.abs([-2, 3 + 4j]).value
     array([2., 5.])
     """
-    X = as_operand(X)
-    if not is_complex(X):
-        return called("abs", Atom(_ABSOLUTE, functions.Absolute(X), X), X)
-    pairs = vstack([reshape(real(X), -1), reshape(imag(X), -1)])
-    return called("abs", reshape(lengths(pairs, axis=0), X.shape), X)
-
-
-def lengths(X: Expression, axis: int | None = None) -> Expression:
-    """The Euclidean norm of all entries, or of each column or row."""
-    if axis is not None and X.ndim == 2:
-        return hstack([lengths(row) for row in (X if axis % 2 else X.T)])
-    return Atom(Rule(CONVEX, "sizes", cones.length, is_nonnegative=True), functions.Length(X), X)
-
-
-def fractional_power(X: Expression, exponent: float) -> Expression:
-    rule = Rule(
-        CONCAVE if 0 < exponent < 1 else CONVEX,
-        "entries" if exponent > 0 else "falling",
-        cones.root if exponent == 0.5 else None,
-        cones.nonnegative,
-        is_nonnegative=True,
-    )
-    atom = Atom(rule, functions.Power(X, exponent), X)
-    return shown_as(atom, f"({{}})**{exponent:g}", f"({{}})^{{{{{exponent:g}}}}}", X)
+    return elementary.modulus(X)
 
 
 def sqrt(X: Any) -> Expression:
@@ -91,7 +63,7 @@ def sqrt(X: Any) -> Expression:
     3.0
     """
     X = as_expression(X)
-    return shown_as(fractional_power(X, 0.5), "sqrt({})", r"\sqrt{{{}}}", X)
+    return shown_as(elementary.fractional_power(X, 0.5), "sqrt({})", r"\sqrt{{{}}}", X)
 
 
 def log(X: Any) -> Expression:
@@ -110,8 +82,7 @@ def log(X: Any) -> Expression:
     >>> bl.log(1).value
     0.0
     """
-    X = as_expression(X)
-    return called("log", Atom(_LOGARITHM, functions.Logarithm(X), X), X)
+    return elementary.log(X)
 
 
 def exp(X: Any) -> Expression:
@@ -130,8 +101,7 @@ def exp(X: Any) -> Expression:
     >>> bl.exp(0).value
     1.0
     """
-    X = as_expression(X)
-    return called("exp", Atom(_EXPONENTIAL, functions.Exponential(X), X), X)
+    return elementary.exp(X)
 
 
 def log_sum_exp(X: Any, axis: int | None = None) -> Expression:

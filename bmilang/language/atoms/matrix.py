@@ -4,23 +4,23 @@ import numbers
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from bmilang.errors import ModelError
 from bmilang.language.atoms.blocks import block_diag, bmat, hstack
+from bmilang.language.expressions import algebra
 from bmilang.language.expressions.algebra import (
     as_expression,
     as_operand,
     called,
-    describe,
     gather,
     positions_of,
     shown_as,
+    square,
 )
+from bmilang.language.expressions.attributes import checked_shape
 from bmilang.language.expressions.complex import as_product, on_each_part
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.nodes import Constant, LinearMap, Multiply
-from bmilang.language.expressions.variable import checked_shape
+from bmilang.language.expressions.nodes import Constant, Multiply
 from bmilang.numerics.arrays import dense
 
 _MOST_BLOCKS = 16
@@ -44,14 +44,7 @@ def eye(n: int) -> Expression:
     """
     if not isinstance(n, numbers.Integral) or n < 0:
         raise ModelError(f"eye needs a whole number of rows, but got {n!r}.")
-    return Constant(np.eye(n) if n <= 64 else scipy.sparse.eye_array(n, format="csr"), "I")
-
-
-def square(X: Any, caller: str) -> Expression:
-    X = as_operand(X)
-    if X._dims[0] != X._dims[1]:
-        raise ModelError(f"{caller} needs a square matrix, but {describe(X)}.")
-    return X
+    return algebra.identity(n)
 
 
 def he(X: Any) -> Expression:
@@ -74,7 +67,6 @@ def he(X: Any) -> Expression:
     return shown_as(X + X.H, "he({})", r"\operatorname{{He}}\left({}\right)", X)
 
 
-@on_each_part()
 def trace(X: Any) -> Expression:
     """The sum of the diagonal of a square matrix.
 
@@ -91,9 +83,7 @@ def trace(X: Any) -> Expression:
     >>> bl.trace([[1, 2], [0, 3]]).value
     4.0
     """
-    X = square(X, "trace")
-    total = sum(gather(X, np.arange(X._dims[0]) * (X._dims[0] + 1)))
-    return shown_as(total, "trace({})", r"\operatorname{{tr}}\left({}\right)", X)
+    return algebra.trace(X)
 
 
 @on_each_part()
@@ -121,36 +111,12 @@ def sum(X: Any, axis: int | None = None, keepdims: bool = False) -> Expression:
         for term in X:
             total = total + as_expression(term)
         return total
-    X = as_expression(X)
-    if axis is not None and not -X.ndim <= axis < X.ndim:
-        raise ModelError(f"There is no axis {axis}: {describe(X)}.")
-    shape = np.broadcast_to(0.0, X.shape).sum(axis, keepdims=True).shape
-    count = int(np.prod(shape))
-    targets = np.broadcast_to(np.arange(count).reshape(shape), X.shape).ravel()
-    S = scipy.sparse.csr_array((np.ones(X.size), (targets, np.arange(X.size))), (count, X.size))
-    result = LinearMap(S, X, shape if keepdims else () if axis is None or X.ndim < 2 else (count,))
-    return shown_as(result, "sum({})", r"\sum\left({}\right)", X)
+    return algebra.summed(X, axis, keepdims)
 
 
 @on_each_part()
 def diag(X: Any, k: int = 0) -> Expression:
-    """The diagonal matrix of a vector or a list of scalars, or the diagonal of a matrix.
-
-    Parameters
-    ----------
-    X : Expression, array or list
-    k : int
-        The diagonal this far above the main one.
-
-    Returns
-    -------
-    Expression
-
-    Examples
-    --------
-    >>> bl.diag([[1, 2], [0, 3]]).value
-    array([1., 3.])
-    """
+    """The diagonal matrix of a vector or a list of scalars, or the diagonal of a matrix."""
     if isinstance(X, list | tuple) and any(isinstance(entry, Expression) for entry in X):
         return diag(hstack(X), k) if k else block_diag(*X)
     X = as_expression(X)
@@ -191,7 +157,6 @@ def kron(X: Any, Y: Any) -> Expression:
     return shown_as(product, *names, X, Y)
 
 
-@on_each_part()
 def reshape(X: Any, shape: int | tuple[int, ...], order: str = "C") -> Expression:
     """The same entries in another shape.
 
@@ -211,17 +176,7 @@ def reshape(X: Any, shape: int | tuple[int, ...], order: str = "C") -> Expressio
     >>> bl.reshape([[1, 2], [0, 3]], -1).value
     array([1., 2., 0., 3.])
     """
-    X = as_expression(X)
-    if order not in ("C", "F"):
-        raise ModelError(f'The order is "C" for rows or "F" for columns, not {order!r}.')
-    try:
-        positions = positions_of(X).reshape(shape, order="C" if order == "C" else "F")
-    except ValueError:
-        positions = np.empty((0, 0, 0))
-    if positions.ndim > 2:
-        raise ModelError(f"Cannot reshape to {shape}: {describe(X)}.")
-    latex = r"\operatorname{{reshape}}\left({}\right)"
-    return shown_as(gather(X, positions), f"reshape({{}}, {positions.shape})", latex, X)
+    return algebra.reshape(X, shape, order)
 
 
 def sym(X: Any) -> Expression:

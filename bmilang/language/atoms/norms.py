@@ -9,7 +9,8 @@ from bmilang.errors import ModelError
 from bmilang.language.atoms import cones
 from bmilang.language.atoms.blocks import hstack, vstack
 from bmilang.language.atoms.complex_parts import imag, real, real_form
-from bmilang.language.atoms.entrywise import abs, joined, lengths, max
+from bmilang.language.atoms.elementary import lengths
+from bmilang.language.atoms.entrywise import abs, joined, max
 from bmilang.language.atoms.matrix import reshape, sum, trace, vec
 from bmilang.language.atoms.spectral import inv, nuclear_norm, sigma_max
 from bmilang.language.constraints import require_symmetric

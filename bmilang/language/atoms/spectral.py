@@ -7,10 +7,10 @@ from typing import Any
 from bmilang.errors import ModelError
 from bmilang.language.atoms import cones
 from bmilang.language.atoms.complex_parts import real_form
-from bmilang.language.atoms.matrix import reshape, square, trace
+from bmilang.language.atoms.matrix import reshape, trace
 from bmilang.language.constraints import require_symmetric
 from bmilang.language.expressions import functions
-from bmilang.language.expressions.algebra import as_expression, as_operand, called
+from bmilang.language.expressions.algebra import as_expression, as_operand, called, square
 from bmilang.language.expressions.atom import CONCAVE, CONVEX, Atom, Rule
 from bmilang.language.expressions.complex import Complex, is_complex
 from bmilang.language.expressions.expression import Expression

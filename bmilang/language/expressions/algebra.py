@@ -1,7 +1,8 @@
-"""What Python's operators build, with NumPy's rules for shapes."""
+"""What an expression's operators and methods build, with NumPy's rules for shapes."""
 
-import math
+import itertools
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ import scipy.sparse
 
 from bmilang.errors import ModelError
 from bmilang.language.data import real_data, shape_text
-from bmilang.language.expressions.complex import Complex, as_product, is_complex, on_each_part
+from bmilang.language.expressions.complex import Complex, as_product, is_complex, on_each_part, part
 from bmilang.language.expressions.expression import Expression, Shape
 from bmilang.language.expressions.functions import Reciprocal
 from bmilang.language.expressions.graph import evaluate, evaluate_with_magnitude, generic_point
 from bmilang.language.expressions.nodes import (
     Add,
+    Block,
     Constant,
     Inverse,
     LinearMap,
@@ -202,31 +204,20 @@ def matmul(first: Any, second: Any) -> Expression:
     return shown_as(MatMul(Transpose(right), left, shape), "({}) @ ({})", "({})({})", left, right)
 
 
-def power(base: Expression, exponent: Any) -> Expression:
-    if not isinstance(exponent, numbers.Real) or not math.isfinite(exponent):
-        raise ModelError(
-            f"The exponent must be a real number, but it is {exponent!s:.40}. For a varying one, "
-            "write bl.exp(p * bl.log(x))."
-        )
-    if not float(exponent).is_integer():
-        from bmilang.language.atoms.entrywise import fractional_power
-
-        return fractional_power(as_expression(base), float(exponent))
-    remaining = int(float(exponent))
-    if remaining < 0:
-        return divide(1.0, power(base, -remaining))
-    if remaining == 0:
+def whole_power(base: Expression, exponent: int) -> Expression:
+    if exponent < 0:
+        return divide(1.0, whole_power(base, -exponent))
+    if exponent == 0:
         return Constant(np.ones(base.shape))
-    result, square = None, base
+    result, squared, remaining = None, base, exponent
     while remaining:
         if remaining % 2:
-            result = square if result is None else multiply(result, square)
+            result = squared if result is None else multiply(result, squared)
         remaining //= 2
-        square = multiply(square, square)
+        squared = multiply(squared, squared)
     assert result is not None
-    text, latex = ("{}", "{}") if not base._args else ("({})", "({})")
-    whole = int(float(exponent))
-    return shown_as(result, f"{text}**{whole}", f"{{{{{latex}}}}}^{{{{{whole}}}}}", base)
+    form = "({})" if base._args else "{}"
+    return shown_as(result, f"{form}**{exponent}", f"{{{{{form}}}}}^{{{{{exponent}}}}}", base)
 
 
 @on_each_part()
@@ -240,12 +231,12 @@ def transpose(arg: Expression) -> Expression:
 
 @on_each_part()
 def index(arg: Expression, key: Any) -> Expression:
-    parts = key if isinstance(key, tuple) else (key,)
+    items = key if isinstance(key, tuple) else (key,)
     # A zero-strided view tells the shape, and raises NumPy's own IndexError, at no cost.
     shape = np.broadcast_to(0.0, arg.shape)[key].shape
-    if all(isinstance(part, slice | numbers.Integral) and part is not True for part in parts):
-        rows, columns = (_as_slice(part) for part in (*parts, slice(None), slice(None))[:2])
-        if len(shape) == 1 and not isinstance(parts[0], slice):
+    if all(isinstance(item, slice | numbers.Integral) and item is not True for item in items):
+        rows, columns = (_as_slice(item) for item in (*items, slice(None), slice(None))[:2])
+        if len(shape) == 1 and not isinstance(items[0], slice):
             length = shape[0]
             result: Expression = Transpose(Slice(arg, rows, columns, (1, length)), shape)
         else:
@@ -254,17 +245,118 @@ def index(arg: Expression, key: Any) -> Expression:
         raise ModelError("This index gives more than two dimensions; expressions have at most two.")
     else:
         result = gather(arg, positions_of(arg)[key])
-    label = ", ".join(map(_index_text, parts))
+    label = ", ".join(map(_index_text, items))
     operand = "({})" if arg._args else "{}"
     return shown_as(result, f"{operand}[{label}]", f"{{{{{operand}}}}}_{{{{{label}}}}}", arg)
 
 
-def _as_slice(part: Any) -> slice:
-    return part if isinstance(part, slice) else slice(int(part), int(part) + 1 or None)
+def _as_slice(item: Any) -> slice:
+    return item if isinstance(item, slice) else slice(int(item), int(item) + 1 or None)
 
 
-def _index_text(part: Any) -> str:
-    if isinstance(part, slice):
-        ends = ["" if end is None else str(end) for end in (part.start, part.stop, part.step)]
-        return ":".join(ends if part.step else ends[:2])
-    return str(part) if isinstance(part, numbers.Integral) else "..."
+def _index_text(item: Any) -> str:
+    if isinstance(item, slice):
+        ends = ["" if end is None else str(end) for end in (item.start, item.stop, item.step)]
+        return ":".join(ends if item.step else ends[:2])
+    return str(item) if isinstance(item, numbers.Integral) else "..."
+
+
+def square(X: Any, caller: str) -> Expression:
+    X = as_operand(X)
+    if X._dims[0] != X._dims[1]:
+        raise ModelError(f"{caller} needs a square matrix, but {describe(X)}.")
+    return X
+
+
+def real(X: Any) -> Expression:
+    return as_expression(part(X, False))
+
+
+def imag(X: Any) -> Expression:
+    return as_expression(part(X, True))
+
+
+def conj(X: Any) -> Expression:
+    X = as_operand(X)
+    return called("conj", Complex(real(X), -imag(X)), X) if is_complex(X) else X
+
+
+@on_each_part()
+def trace(X: Any) -> Expression:
+    X = square(X, "trace")
+    total = summed(gather(X, np.arange(X._dims[0]) * (X._dims[0] + 1)))
+    return shown_as(total, "trace({})", r"\operatorname{{tr}}\left({}\right)", X)
+
+
+@on_each_part()
+def summed(X: Any, axis: int | None = None, keepdims: bool = False) -> Expression:
+    X = as_expression(X)
+    if axis is not None and not -X.ndim <= axis < X.ndim:
+        raise ModelError(f"There is no axis {axis}: {describe(X)}.")
+    shape = np.broadcast_to(0.0, X.shape).sum(axis, keepdims=True).shape
+    count = int(np.prod(shape))
+    targets = np.broadcast_to(np.arange(count).reshape(shape), X.shape).ravel()
+    S = scipy.sparse.csr_array((np.ones(X.size), (targets, np.arange(X.size))), (count, X.size))
+    result = LinearMap(S, X, shape if keepdims else () if axis is None or X.ndim < 2 else (count,))
+    return shown_as(result, "sum({})", r"\sum\left({}\right)", X)
+
+
+@on_each_part()
+def reshape(X: Any, shape: int | Shape, order: str = "C") -> Expression:
+    X = as_expression(X)
+    if order not in ("C", "F"):
+        raise ModelError(f'The order is "C" for rows or "F" for columns, not {order!r}.')
+    try:
+        positions = positions_of(X).reshape(shape, order="C" if order == "C" else "F")
+    except ValueError:
+        positions = np.empty((0, 0, 0))
+    if positions.ndim > 2:
+        raise ModelError(f"Cannot reshape to {shape}: {describe(X)}.")
+    latex = r"\operatorname{{reshape}}\left({}\right)"
+    return shown_as(gather(X, positions), f"reshape({{}}, {positions.shape})", latex, X)
+
+
+def identity(n: int) -> Expression:
+    return Constant(np.eye(n) if n <= 64 else scipy.sparse.eye_array(n, format="csr"), "I")
+
+
+def placed(
+    grid: Sequence[Sequence[Expression | None]], heights: Sequence[int], widths: Sequence[int]
+) -> Expression:
+    """The block matrix of real blocks that are known to fit. None is a zero block."""
+    row_slices, column_slices = _slices(heights), _slices(widths)
+    filled = [
+        (block, (row_slices[i], column_slices[j]))
+        for i, row in enumerate(grid)
+        for j, block in enumerate(row)
+        if block is not None
+    ]
+    blocks = [block for block, _ in filled]
+    shape = (row_slices[-1].stop, column_slices[-1].stop)
+    cells = [["0" if block is None else "{}" for block in row] for row in grid]
+    text = "bmat([" + ", ".join("[" + ", ".join(row) + "]" for row in cells) + "])"
+    latex = r"\begin{{bmatrix}}" + r" \\ ".join(map(" & ".join, cells)) + r"\end{{bmatrix}}"
+    return shown_as(Block(shape, blocks, [window for _, window in filled]), text, latex, *blocks)
+
+
+def tiled(grid: Sequence[Sequence[Expression]]) -> Expression:
+    """The same with no block left out."""
+    return placed(grid, [row[0]._dims[0] for row in grid], [top._dims[1] for top in grid[0]])
+
+
+def as_rows(*matrices: Expression) -> Expression:
+    """A row for each of some real matrices of one size, which holds its entries."""
+    return tiled([[Transpose(reshape(M, -1))] for M in matrices])
+
+
+def concatenated(pieces: Sequence[Expression]) -> Expression:
+    """One vector from real scalars and vectors."""
+    sizes = [piece.size for piece in pieces]
+    joined = Block((sum(sizes),), pieces, [(rows, slice(0, 1)) for rows in _slices(sizes)])
+    cells = ", ".join(["{}"] * len(pieces))
+    return shown_as(joined, f"hstack([{cells}])", rf"\left({cells}\right)", *pieces)
+
+
+def _slices(sizes: Sequence[int]) -> list[slice]:
+    ends = itertools.accumulate(sizes, initial=0)
+    return list(itertools.starmap(slice, itertools.pairwise(ends)))

@@ -1,16 +1,21 @@
 """A complex variable or parameter: two real ones, named after it."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bmilang.errors import ModelError
+from bmilang.language.expressions.attributes import checked_flags, checked_shape
 from bmilang.language.expressions.complex import Complex, part
 from bmilang.language.expressions.expression import Shape
 from bmilang.language.expressions.nodes import Constant
 from bmilang.language.expressions.printing import latex_name
-from bmilang.language.expressions.variable import Variable, checked_flags, checked_shape
 from bmilang.numerics.arrays import dense
+
+if TYPE_CHECKING:
+    from bmilang.language.expressions.variable import Variable
 
 PART_NAMES = (".real", ".imag")
 

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 
 from bmilang.errors import ModelError
+from bmilang.language.data import Shape as Shape
+from bmilang.language.expressions import graph, printing
 from bmilang.numerics.arrays import Array, Matrix
 
 if TYPE_CHECKING:
     from bmilang.language.constraints import Constraint
     from bmilang.language.expressions.variable import Variable
-
-Shape = tuple[int, ...]
 
 _INSTEAD_OF_NUMPY = {
     "block": "bl.bmat",
@@ -30,17 +31,34 @@ _INSTEAD_OF_NUMPY = {
 }
 
 
-def _module(name: str) -> ModuleType:
-    # These modules define subclasses of Expression, so they cannot be imported above it.
-    return sys.modules.get(name := f"bmilang.language.{name}") or __import__(name, fromlist="_")
+# What operators build is made of expressions, so these three modules import this one.
+@cache
+def _algebra() -> ModuleType:
+    from bmilang.language.expressions import algebra
+
+    return algebra
 
 
-def _binary(module: str, function: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
+@cache
+def _constraints() -> ModuleType:
+    from bmilang.language import constraints
+
+    return constraints
+
+
+@cache
+def _elementary() -> ModuleType:
+    from bmilang.language.atoms import elementary
+
+    return elementary
+
+
+def _binary(builder: Callable[[], Any], reflected: bool = False) -> Callable[[Any, Any], Any]:
     def method(self: Expression, other: Any) -> Any:
         if getattr(other, "_absorbs_expressions", False):
             return NotImplemented
         operands = (other, self) if reflected else (self, other)
-        return getattr(_module(module), function)(*operands)
+        return builder()(*operands)
 
     return method
 
@@ -59,10 +77,12 @@ class Expression:
     (2, 10.0)
     """
 
-    # A node is linear in all its arguments jointly, unless it is a product (linear in each),
-    # an inverse or a `Function`.
+    # A node is linear in all its arguments jointly, unless it is a product (linear in each) or
+    # nonlinear (an inverse or a `Function`).
     # Inside the graph every value is a matrix, or a stack of matrices: a vector is a column.
     _is_product: ClassVar[bool] = False
+    _is_nonlinear: ClassVar[bool] = False
+    _is_variable: ClassVar[bool] = False
     # Set by atoms that are built from simpler nodes: (text, LaTeX, operands).
     _display: tuple[str, str, tuple[Expression, ...]] | None = None
 
@@ -98,6 +118,9 @@ class Expression:
         """What, besides its type and arguments, makes this node equal to another."""
         return None
 
+    def _printed(self, printer: printing.Printer) -> printing.Printed:
+        return printer.call(self)
+
     @property
     def ndim(self) -> int:
         """0 for a scalar, 1 for a vector, 2 for a matrix."""
@@ -116,12 +139,12 @@ class Expression:
     @property
     def value(self) -> Any:
         """The value at the variables' current values, or None while one has none."""
-        return _module("expressions.graph").current_value(self)
+        return graph.current_value(self)
 
     @property
     def T(self) -> Expression:
         """The transpose."""
-        return _module("expressions.algebra").transpose(self)
+        return _algebra().transpose(self)
 
     @property
     def H(self) -> Expression:
@@ -131,20 +154,20 @@ class Expression:
     @property
     def real(self) -> Expression:
         """The real part."""
-        return _module("atoms.complex_parts").real(self)
+        return _algebra().real(self)
 
     @property
     def imag(self) -> Expression:
         """The imaginary part."""
-        return _module("atoms.complex_parts").imag(self)
+        return _algebra().imag(self)
 
     def conj(self) -> Expression:
         """The complex conjugate."""
-        return _module("atoms.complex_parts").conj(self)
+        return _algebra().conj(self)
 
     def trace(self) -> Expression:
         """The sum of the diagonal."""
-        return _module("atoms.matrix").trace(self)
+        return _algebra().trace(self)
 
     def sum(self, axis: int | None = None) -> Expression:
         """The sum of all entries, or along one axis.
@@ -162,7 +185,7 @@ class Expression:
         >>> bl.eye(2).sum().value
         2.0
         """
-        return _module("atoms.matrix").sum(self, axis)
+        return _algebra().summed(self, axis)
 
     def reshape(self, *shape: Any, order: str = "C") -> Expression:
         """The same entries in another shape.
@@ -184,7 +207,7 @@ class Expression:
         """
         if shape and isinstance(shape[-1], str):
             shape, order = shape[:-1], shape[-1]
-        return _module("atoms.matrix").reshape(self, shape[0] if len(shape) == 1 else shape, order)
+        return _algebra().reshape(self, shape[0] if len(shape) == 1 else shape, order)
 
     def flatten(self, order: str = "C") -> Expression:
         """The entries as a vector.
@@ -207,28 +230,28 @@ class Expression:
 
     def variables(self) -> list[Variable]:
         """The real variables and parameters in it, in the order in which they were declared."""
-        return _module("expressions.graph").variables_of([self])
+        return graph.variables_of([self])
 
-    __add__ = _binary("expressions.algebra", "add")
-    __radd__ = _binary("expressions.algebra", "add", reflected=True)
-    __sub__ = _binary("expressions.algebra", "subtract")
-    __rsub__ = _binary("expressions.algebra", "subtract", reflected=True)
-    __mul__ = _binary("expressions.algebra", "multiply")
-    __rmul__ = _binary("expressions.algebra", "multiply", reflected=True)
-    __truediv__ = _binary("expressions.algebra", "divide")
-    __rtruediv__ = _binary("expressions.algebra", "divide", reflected=True)
-    __matmul__ = _binary("expressions.algebra", "matmul")
-    __rmatmul__ = _binary("expressions.algebra", "matmul", reflected=True)
-    __pow__ = _binary("expressions.algebra", "power")
-    __lshift__ = _binary("constraints", "semidefinite")
-    __rlshift__ = _binary("constraints", "semidefinite", reflected=True)
-    __rshift__ = _binary("constraints", "semidefinite", reflected=True)
-    __rrshift__ = _binary("constraints", "semidefinite")
-    __le__ = _binary("constraints", "elementwise")
-    __ge__ = _binary("constraints", "elementwise", reflected=True)
+    __add__ = _binary(lambda: _algebra().add)
+    __radd__ = _binary(lambda: _algebra().add, reflected=True)
+    __sub__ = _binary(lambda: _algebra().subtract)
+    __rsub__ = _binary(lambda: _algebra().subtract, reflected=True)
+    __mul__ = _binary(lambda: _algebra().multiply)
+    __rmul__ = _binary(lambda: _algebra().multiply, reflected=True)
+    __truediv__ = _binary(lambda: _algebra().divide)
+    __rtruediv__ = _binary(lambda: _algebra().divide, reflected=True)
+    __matmul__ = _binary(lambda: _algebra().matmul)
+    __rmatmul__ = _binary(lambda: _algebra().matmul, reflected=True)
+    __pow__ = _binary(lambda: _elementary().power)
+    __lshift__ = _binary(lambda: _constraints().semidefinite)
+    __rlshift__ = _binary(lambda: _constraints().semidefinite, reflected=True)
+    __rshift__ = _binary(lambda: _constraints().semidefinite, reflected=True)
+    __rrshift__ = _binary(lambda: _constraints().semidefinite)
+    __le__ = _binary(lambda: _constraints().elementwise)
+    __ge__ = _binary(lambda: _constraints().elementwise, reflected=True)
 
     def __eq__(self, other: object) -> Constraint:  # type: ignore[override]
-        return _module("constraints").equality(self, other)
+        return _constraints().equality(self, other)
 
     __hash__ = object.__hash__
 
@@ -236,17 +259,17 @@ class Expression:
         return self * -1.0
 
     def __abs__(self) -> Expression:
-        return _module("atoms.entrywise").abs(self)
+        return _elementary().modulus(self)
 
     def __rpow__(self, base: Any) -> Expression:
-        atoms = _module("atoms.entrywise")
+        atoms = _elementary()
         return atoms.exp(self * atoms.log(base))
 
     def __pos__(self) -> Expression:
         return self
 
     def __getitem__(self, key: Any) -> Expression:
-        return _module("expressions.algebra").index(self, key)
+        return _algebra().index(self, key)
 
     def __iter__(self) -> Iterator[Expression]:
         if not self.shape:
@@ -293,10 +316,16 @@ class Expression:
         raise ModelError(f"np.{name} does not work on expressions; use {fix}.")
 
     def __str__(self) -> str:
-        return _module("expressions.printing").text(self)
+        return printing.text(self)
 
     def __repr__(self) -> str:
         return f"Expression({self}, shape={self.shape})"
 
     def _repr_latex_(self) -> str:
-        return f"${_module('expressions.printing').latex(self)}$"
+        return f"${printing.latex(self)}$"
+
+
+def holds_expression(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(holds_expression(item) for item in value)
+    return isinstance(value, Expression)

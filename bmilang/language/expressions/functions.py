@@ -15,6 +15,8 @@ from bmilang.numerics.arrays import Array, Matrix, dense, symmetric, transposed
 class Function(Expression):
     """Each entry of the result sums f's `slopes` times the change of X over the `axes`."""
 
+    _is_nonlinear = True
+
     def __init__(self, arg: Expression, shape: Shape = (), axes: tuple[int, ...] = (-2, -1)):
         super().__init__(shape, [arg], math.inf if arg._degree > 0 else 0)
         self.axes = axes

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.functions import Function
-from bmilang.language.expressions.nodes import Constant, Inverse
-from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, Matrix, dense, is_sparse
 
-Point = Mapping[Variable, Array]
+if TYPE_CHECKING:
+    from bmilang.language.expressions.expression import Expression
+    from bmilang.language.expressions.variable import Variable
+
+Point = Mapping["Variable", Array]
 """A value for each variable, as a matrix."""
 
 
@@ -35,15 +35,15 @@ def topological_order(roots: Iterable[Expression]) -> list[Expression]:
 
 
 def variables_of(roots: Iterable[Expression]) -> list[Variable]:
-    found = (node for node in topological_order(roots) if isinstance(node, Variable))
+    found = cast("list[Variable]", [n for n in topological_order(roots) if n._is_variable])
     return sorted(found, key=lambda variable: variable._serial)
 
 
 def node_values(order: Sequence[Expression], point: Point) -> dict[int, Matrix]:
     values: dict[int, Matrix] = {}
     for node in order:
-        if isinstance(node, Variable):
-            values[id(node)] = point[node]
+        if node._is_variable:
+            values[id(node)] = point[node]  # type: ignore[index]
         else:
             values[id(node)] = node._forward(*(values[id(arg)] for arg in node._args))
     return values
@@ -61,7 +61,7 @@ def evaluate_with_magnitude(expression: Expression, point: Point) -> tuple[Array
     values = node_values(order, point)
     sizes: dict[int, Matrix] = {}
     for node in order:
-        if isinstance(node, Variable | Inverse | Function):
+        if node._is_variable or node._is_nonlinear:
             sizes[id(node)] = abs(values[id(node)])
         else:
             sizes[id(node)] = node._magnitude(*(sizes[id(arg)] for arg in node._args))
@@ -118,7 +118,7 @@ def _with_args(node: Expression, args: Sequence[Expression]) -> Expression:
     twin._args, twin._display = tuple(args), None
     if node._is_product:
         twin._degree = -np.inf if -np.inf in degrees else sum(degrees)
-    elif isinstance(node, Inverse | Function):
+    elif node._is_nonlinear:
         twin._degree = np.inf if degrees[0] > 0 else 0
     elif node._degree >= 0:
         twin._degree = max(degrees)
@@ -136,4 +136,4 @@ def with_values(expression: Expression, point: Point) -> Expression:
 
 
 def as_constants(point: Point) -> dict[Variable, Expression]:
-    return {v: Constant(np.reshape(value, v.shape), v.name) for v, value in point.items()}
+    return {v: v._fixed_at(value) for v, value in point.items()}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bmilang.language.expressions.expression import Expression, Shape
+from bmilang.language.expressions.printing import Printed, Printer
 from bmilang.numerics.arrays import Array, Matrix, dense, is_sparse, matmul, transposed
 
 Factors = tuple[Array, Array]
@@ -37,6 +38,9 @@ class Constant(Expression):
         small = not is_sparse(self.data) and self.size <= 4096
         return self.data.tobytes() if small else id(self.data)
 
+    def _printed(self, printer: Printer) -> Printed:
+        return printer.constant(self)
+
 
 class Add(Expression):
     def _forward(self, *values: Matrix) -> Matrix:
@@ -50,6 +54,9 @@ class Add(Expression):
 
     def _backward_factored(self, index: int, U: Array, V: Array, values: Values) -> Factors:
         return U, V
+
+    def _printed(self, printer: Printer) -> Printed:
+        return printer.sum(self)
 
 
 class Scale(Expression):
@@ -72,12 +79,18 @@ class Scale(Expression):
     def _parameters(self) -> object:
         return self.factor
 
+    def _printed(self, printer: Printer) -> Printed:
+        return printer.multiple(self)
+
 
 class Gain(Scale):
     """The identity. It marks a controller, so that analysis keeps it in one piece."""
 
     def __init__(self, arg: Expression) -> None:
         super().__init__(1.0, arg)
+
+    def _printed(self, printer: Printer) -> Printed:
+        return printer.argument(self)
 
 
 class Transpose(Expression):
@@ -92,6 +105,9 @@ class Transpose(Expression):
 
     def _backward_factored(self, index: int, U: Array, V: Array, values: Values) -> Factors:
         return V, U
+
+    def _printed(self, printer: Printer) -> Printed:
+        return printer.transpose(self)
 
 
 class MatMul(Expression):
@@ -110,6 +126,9 @@ class MatMul(Expression):
 
     def _backward_factored(self, index: int, U: Array, V: Array, values: Values) -> Factors:
         return (U, values[1] @ V) if index == 0 else (values[0].T @ U, V)
+
+    def _printed(self, printer: Printer) -> Printed:
+        return printer.product(self, " @ ", r" \, ")
 
 
 class Multiply(Expression):
@@ -139,9 +158,14 @@ class Multiply(Expression):
             return U * dense(values[0]), V
         return (U * (values[1] @ V)).sum(axis=0, keepdims=True), np.ones((1, U.shape[1]))
 
+    def _printed(self, printer: Printer) -> Printed:
+        return printer.product(self, " * ", r" \, " if self.by_scalar else r" \circ ")
+
 
 class Inverse(Expression):
     """The matrix inverse: the one node that is neither linear nor a product."""
+
+    _is_nonlinear = True
 
     def __init__(self, arg: Expression, complaint: str) -> None:
         super().__init__(arg.shape, [arg], math.inf if arg._degree > 0 else 0)
@@ -159,6 +183,9 @@ class Inverse(Expression):
     def _backward(self, index: int, G: Array, values: Values) -> Array:
         W = transposed(self._forward(*values))
         return -W @ G @ W
+
+    def _printed(self, printer: Printer) -> Printed:
+        return printer.inverse(self)
 
 
 class Slice(Expression):

@@ -1,11 +1,15 @@
 """Expressions as text and as LaTeX."""
 
-import re
+from __future__ import annotations
 
-from bmilang.language.expressions import nodes
-from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.variable import Variable
+import re
+from typing import TYPE_CHECKING
+
 from bmilang.numerics.arrays import dense
+
+if TYPE_CHECKING:
+    from bmilang.language.expressions import nodes
+    from bmilang.language.expressions.expression import Expression
 
 _GREEK = re.compile(
     "alpha|beta|[Gg]amma|[Dd]elta|epsilon|zeta|eta|[Tt]heta|kappa|[Ll]ambda|mu|nu|[Xx]i|[Pp]i|"
@@ -15,13 +19,16 @@ _SUM, _PRODUCT, _ATOM = range(3)
 _MOST_NODES = 400
 _MOST_TERMS = 8
 
+Printed = tuple[str, int]
+"""A text, and how tightly it binds."""
+
 
 def text(expression: Expression) -> str:
-    return _Printer(as_latex=False).show(expression)
+    return Printer(as_latex=False).show(expression)
 
 
 def latex(expression: Expression) -> str:
-    return _Printer(as_latex=True).show(expression)
+    return Printer(as_latex=True).show(expression)
 
 
 def latex_name(name: str) -> str:
@@ -35,8 +42,11 @@ def latex_name(name: str) -> str:
     return r"\mathrm{" + "".join(special.get(c, c) for c in name if c.isprintable()) + "}"
 
 
-class _Printer:
-    """Prints a bounded number of nodes, so that no graph is too deep or too shared to show."""
+class Printer:
+    """Prints a bounded number of nodes, so that no graph is too deep or too shared to show.
+
+    A node picks its own form among the methods here, in its `_printed`.
+    """
 
     def __init__(self, as_latex: bool) -> None:
         self.as_latex = as_latex
@@ -55,43 +65,49 @@ class _Printer:
             return body
         return rf"\left({body}\right)" if self.as_latex else f"({body})"
 
-    def _body(self, node: Expression) -> tuple[str, int]:
-        args = node._args
-        if node._display is not None:
-            as_text, as_latex, operands = node._display
-            body = (as_latex if self.as_latex else as_text).format(*map(self.show, operands))
-            return body, _SUM if as_text == "{}" and node._args else _ATOM
-        if isinstance(node, Variable | nodes.Constant) and node.name:
-            return latex_name(node.name) if self.as_latex else node.name, _ATOM
-        if isinstance(node, nodes.Constant):
-            return self._numbers(node), _ATOM
-        if isinstance(node, nodes.Gain):
-            return self._body(args[0])
-        if isinstance(node, nodes.Add):
-            terms = [term for term in args if term._degree >= 0] or args[:1]
-            if len(terms) == 1:
-                return self._body(terms[0])
-            shown = [self.show(term) for term in terms[:_MOST_TERMS]]
-            shown += [self.dots] * (len(terms) > _MOST_TERMS)
-            return " + ".join(shown).replace("+ -", "- "), _SUM
-        if isinstance(node, nodes.Scale):
-            times = r"\," if self.as_latex else " * "
-            factor = "-" if node.factor == -1 else f"{node.factor:.6g}{times}"
-            return factor + self.show(args[0], _PRODUCT), _PRODUCT
-        if isinstance(node, nodes.Transpose):
-            inner = self.show(args[0], _ATOM)
-            return rf"{{{inner}}}^\top" if self.as_latex else f"{inner}.T", _ATOM
-        if isinstance(node, nodes.Inverse):
-            inner = self.show(args[0])
-            return rf"\left({inner}\right)^{{-1}}" if self.as_latex else f"inv({inner})", _ATOM
-        if isinstance(node, nodes.MatMul | nodes.Multiply):
-            return self._sign(node).join(self.show(arg, _PRODUCT) for arg in args), _PRODUCT
-        return f"f({', '.join(self.show(arg) for arg in args)})", _ATOM
+    def _body(self, node: Expression) -> Printed:
+        if node._display is None:
+            return node._printed(self)
+        as_text, as_latex, operands = node._display
+        body = (as_latex if self.as_latex else as_text).format(*map(self.show, operands))
+        return body, _SUM if as_text == "{}" and node._args else _ATOM
 
-    def _sign(self, node: nodes.MatMul | nodes.Multiply) -> str:
-        if not self.as_latex:
-            return " @ " if isinstance(node, nodes.MatMul) else " * "
-        return r" \circ " if isinstance(node, nodes.Multiply) and not node.by_scalar else r" \, "
+    def call(self, node: Expression) -> Printed:
+        return f"f({', '.join(self.show(arg) for arg in node._args)})", _ATOM
+
+    def name(self, name: str) -> Printed:
+        return latex_name(name) if self.as_latex else name, _ATOM
+
+    def constant(self, node: nodes.Constant) -> Printed:
+        return self.name(node.name) if node.name else (self._numbers(node), _ATOM)
+
+    def argument(self, node: Expression) -> Printed:
+        return self._body(node._args[0])
+
+    def sum(self, node: nodes.Add) -> Printed:
+        terms = [term for term in node._args if term._degree >= 0] or node._args[:1]
+        if len(terms) == 1:
+            return self._body(terms[0])
+        shown = [self.show(term) for term in terms[:_MOST_TERMS]]
+        shown += [self.dots] * (len(terms) > _MOST_TERMS)
+        return " + ".join(shown).replace("+ -", "- "), _SUM
+
+    def multiple(self, node: nodes.Scale) -> Printed:
+        times = r"\," if self.as_latex else " * "
+        factor = "-" if node.factor == -1 else f"{node.factor:.6g}{times}"
+        return factor + self.show(node._args[0], _PRODUCT), _PRODUCT
+
+    def transpose(self, node: nodes.Transpose) -> Printed:
+        inner = self.show(node._args[0], _ATOM)
+        return rf"{{{inner}}}^\top" if self.as_latex else f"{inner}.T", _ATOM
+
+    def inverse(self, node: nodes.Inverse) -> Printed:
+        inner = self.show(node._args[0])
+        return rf"\left({inner}\right)^{{-1}}" if self.as_latex else f"inv({inner})", _ATOM
+
+    def product(self, node: Expression, as_text: str, as_latex: str) -> Printed:
+        sign = as_latex if self.as_latex else as_text
+        return sign.join(self.show(arg, _PRODUCT) for arg in node._args), _PRODUCT
 
     def _numbers(self, node: nodes.Constant) -> str:
         rows, columns = node._dims

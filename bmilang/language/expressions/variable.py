@@ -1,7 +1,6 @@
 """Decision variables."""
 
 import itertools
-import operator
 from functools import cached_property, wraps
 from typing import Any
 
@@ -9,41 +8,15 @@ import numpy as np
 
 from bmilang.errors import ModelError
 from bmilang.language.data import real_data, shape_text
+from bmilang.language.expressions.attributes import checked_flags, checked_shape
+from bmilang.language.expressions.complex_variable import ComplexVariable
 from bmilang.language.expressions.expression import Expression, Shape
+from bmilang.language.expressions.nodes import Constant
+from bmilang.language.expressions.printing import Printed, Printer
 from bmilang.numerics.arrays import Array, Vector, dense, is_sparse
 
 # Declaration order fixes the order of the entries in x, and nothing else.
 _serials = itertools.count()
-
-_ATTRIBUTES = (
-    "symmetric",
-    "PSD",
-    "NSD",
-    "nonneg",
-    "nonpos",
-    "diag",
-    "skew",
-    "complex",
-    "hermitian",
-)
-_OF_SQUARE_MATRICES = {"symmetric", "PSD", "NSD", "diag", "skew", "hermitian"}
-_CONTRADICTIONS = (
-    ("PSD", {"NSD"}),
-    ("nonneg", {"nonpos", "complex", "hermitian"}),
-    ("nonpos", {"complex", "hermitian"}),
-    ("skew", {"symmetric", "PSD", "NSD", "diag", "nonneg", "nonpos", "hermitian"}),
-)
-_WHOLE = (
-    "There are no integer variables: loop over the choices with a Parameter, or relax with bounds."
-)
-_INSTEAD = {
-    "boolean": f"{_WHOLE} The constraint x * (1 - x) == 0 is searched only locally.",
-    "integer": _WHOLE,
-    "pos": "Write nonneg=True, and bl.strict(x >= 0) if zero must be excluded.",
-    "neg": "Write nonpos=True, and bl.strict(x <= 0) if zero must be excluded.",
-    "imag": "Write 1j times a real variable.",
-    "sparsity": "Give pattern=, a matrix of 0 and 1.",
-}
 
 
 class Variable(Expression):
@@ -81,6 +54,7 @@ class Variable(Expression):
     Variable((3, 3), name='P', symmetric=True)
     """
 
+    _is_variable = True
     _is_parameter = _is_uncertain = False
 
     def __init__(
@@ -124,8 +98,6 @@ class Variable(Expression):
     def __new__(cls, *args: Any, **options: Any) -> Any:
         if not (options.get("complex") or options.get("hermitian")):
             return super().__new__(cls)
-        from bmilang.language.expressions.complex_variable import ComplexVariable
-
         return ComplexVariable(cls, *args, **options)
 
     @classmethod
@@ -194,6 +166,12 @@ class Variable(Expression):
     def _parameters(self) -> object:
         return id(self)
 
+    def _printed(self, printer: Printer) -> Printed:
+        return printer.name(self.name) if self.name else super()._printed(printer)
+
+    def _fixed_at(self, value: Array) -> Expression:
+        return Constant(np.reshape(value, self.shape), self.name)
+
     def _fitted(self, value: Any, what: str) -> Array:
         data = dense(real_data(value, f"The {what} of {self.name}", ModelError))
         as_vector = data.size == self.size and min(self._dims) == 1 and data.ndim < 2
@@ -246,36 +224,3 @@ class Variable(Expression):
         flags += "" if self.pattern is None else f", {self._count} free entries"
         flags += "" if self.bounds is None else ", bounded"
         return f"{type(self).__name__}({self.shape}, name={self.name!r}{flags})"
-
-
-def checked_flags(name: str, shape: Shape, given: dict[str, Any]) -> set[str]:
-    """The attributes that are set. One that cvxpy has and we lack is told the nearest way."""
-    flags = {flag for flag, is_set in given.items() if is_set}
-    for flag in (flag for flag in given if flag not in _ATTRIBUTES):
-        if flag not in _INSTEAD:
-            near = [known for known in _ATTRIBUTES if known.lower() == flag.lower()[: len(known)]]
-            raise TypeError(
-                f"There is no attribute {flag!r}; try {', '.join(near or _ATTRIBUTES)}."
-            )
-        if flag in flags:
-            raise ModelError(f"{name} cannot be {flag}=True. {_INSTEAD[flag]}")
-    for flag in flags & _OF_SQUARE_MATRICES if len({*(*shape, 1, 1)[:2]}) > 1 else ():
-        raise ModelError(
-            f"{name} is {shape_text(shape)}, so it cannot be {flag}; give it a square shape (n, n)."
-        )
-    for first, second in _CONTRADICTIONS:
-        if first in flags and (clash := flags & second):
-            raise ModelError(f"{name} cannot be both {first} and {clash.pop()}; choose one.")
-    return flags
-
-
-def checked_shape(shape: Any) -> Shape:
-    try:
-        sizes = tuple(map(operator.index, shape if isinstance(shape, tuple | list) else [shape]))
-    except TypeError:
-        sizes = (-1,)
-    if len(sizes) > 2 or min(sizes, default=0) < 0:
-        raise ModelError(
-            f"{shape!r} is not a shape; give (), n or (rows, columns), and the name as name=..."
-        )
-    return sizes

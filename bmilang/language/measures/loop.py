@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bmilang.language.atoms.matrix import square
 from bmilang.language.expressions import graph
+from bmilang.language.expressions.algebra import square
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.base import Measure, expression_label

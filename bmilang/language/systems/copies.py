@@ -5,16 +5,20 @@ copies, or if the outputs cannot tell it from one; this must hold whatever value
 take. States of different origins are never merged, so a true cancellation stays visible.
 """
 
+from __future__ import annotations
+
 from collections import defaultdict
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.identities import with_functions_freed
-from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Array, dense, is_sparse
+
+if TYPE_CHECKING:
+    from bmilang.language.systems.statespace import StateSpace
 
 _MOST_STATES = 400
 # Responses that agree to the first share propose a merger; the matrices confirm it to the second.
@@ -113,5 +117,5 @@ def _merged(system: StateSpace, kept: Array, V: Array, dual: bool) -> StateSpace
     selection = np.eye(system.nstates)[kept]
     left, right = (V.T, selection.T) if dual else (selection, V)
     A, B, C, D = system
-    merged: Any = StateSpace(left @ A @ right, left @ B, C @ right, D, system.dt)
+    merged = system._like(left @ A @ right, left @ B, C @ right, D)
     return merged._from([system._origins[state] for state in kept])

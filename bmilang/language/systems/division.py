@@ -8,14 +8,14 @@ import numpy as np
 
 from bmilang.errors import ModelError
 from bmilang.language.expressions import graph
-from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.expression import Expression, holds_expression
 from bmilang.language.expressions.nodes import Inverse
 from bmilang.language.systems import improper
 from bmilang.language.systems.copies import without_copies
 from bmilang.language.systems.formulas import has_unstable_pole
 from bmilang.language.systems.improper import ImproperSystem, System, parts, with_powers
 from bmilang.language.systems.interconnect import connected, feedback, series, sharing
-from bmilang.language.systems.statespace import StateSpace, gain, holds_expression
+from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.language.systems.transfer import right_fraction, transfer_matrix, zpk
 from bmilang.numerics.linalg.balancing import balance
 

@@ -4,13 +4,18 @@ The terms of a sum and the entries of a matrix share an unstable pole, as in a n
 cancellation inside one of them, which is a real defect of the loop, stays.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bmilang.language.expressions.expression import holds_expression
 from bmilang.language.systems.copies import unstable_poles, without_copies
-from bmilang.language.systems.statespace import StateSpace, holds_expression
 from bmilang.numerics.arrays import is_sparse
+
+if TYPE_CHECKING:
+    from bmilang.language.systems.statespace import StateSpace
 
 _MOST_STATES = 60
 
@@ -37,7 +42,7 @@ def with_shared_poles(whole: StateSpace, parts: list[StateSpace], least: int) ->
     hides_one = (unstable_poles(_merged(part)) < unstable_poles(part) for part in parts)
     if unstable_poles(fewer) >= count or any(hides_one):
         return whole
-    return as_formula(StateSpace(*fewer, dt=fewer.dt))  # type: ignore[misc]
+    return as_formula(fewer._renewed())
 
 
 def has_unstable_pole(system: StateSpace) -> bool:

@@ -12,8 +12,8 @@ from bmilang.errors import InputError, ModelError
 from bmilang.language.data import time_text
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import as_expression
-from bmilang.language.expressions.expression import Expression
-from bmilang.language.systems.statespace import Arithmetic, StateSpace, gain, holds_expression, join
+from bmilang.language.expressions.expression import Expression, holds_expression
+from bmilang.language.systems.statespace import Arithmetic, StateSpace, gain, join
 from bmilang.numerics.arrays import Array, Vector, dense
 
 # A coefficient this small beside the terms that made it has cancelled.

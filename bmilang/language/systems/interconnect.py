@@ -12,6 +12,7 @@ import scipy.sparse
 from bmilang.errors import ModelError
 from bmilang.language.atoms.matrix import kron
 from bmilang.language.expressions.expression import Expression
+from bmilang.language.systems.closing import closed_by_gain
 from bmilang.language.systems.conversion import (
     as_any_system,
     as_system,
@@ -25,11 +26,9 @@ from bmilang.language.systems.improper import (
     System,
     in_series,
     parts,
-    polynomial,
     total,
     with_powers,
 )
-from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace, diagonal, gain, join, zero_block
 from bmilang.numerics.arrays import largest_entry
 
@@ -97,7 +96,7 @@ def append(first: Any, *others: Any) -> Any:
         # Side by side, a system that is given twice is two devices.
         proper, powers = parts(system)
         if taken.intersection(proper._origins):
-            systems[k] = with_powers(StateSpace(*proper, dt=proper.dt), powers)  # type: ignore[misc]
+            systems[k] = with_powers(proper._renewed(), powers)
         taken.update(proper._origins)
     return _side_by_side(systems)
 
@@ -105,7 +104,7 @@ def append(first: Any, *others: Any) -> Any:
 def _side_by_side(systems: Sequence[System]) -> System:
     propers, powers = zip(*map(parts, systems), strict=True)
     A, B, C, D = (diagonal(*blocks) for blocks in zip(*propers, strict=True))
-    whole = StateSpace(A, B, C, D, propers[0].dt)._from(_origins(*propers))
+    whole = StateSpace(A, B, C, D, propers[0].dt)._from(joint_origins(*propers))
     degree = max(map(len, powers))
     padded = [
         own + [zero_block(*G.D.shape)] * (degree - len(own))
@@ -152,7 +151,7 @@ def _groups(sizes: list[int]) -> list[Any]:
     return np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
 
 
-def _origins(*systems: StateSpace) -> Sequence[Any]:
+def joint_origins(*systems: StateSpace) -> Sequence[Any]:
     with_states = [system._origins for system in systems if system.nstates]
     return with_states[0] if len(with_states) == 1 else [o for own in with_states for o in own]
 
@@ -188,60 +187,24 @@ def feedback(G: Any, K: Any = 1, sign: int = -1) -> Any:
     if isinstance(G, ImproperSystem) or isinstance(K, ImproperSystem):
         return series(G, (np.eye(G.noutputs) - sign * series(K, G)) ** -1)
     A, B, C, D = G
-    loop = Plant(A, B, B, C, C, D, D, D, D, G.dt).close(K if sign == 1 else -K)
-    return without_copies(loop._from(_origins(G, K)))
+    loop = closed_loop([A, B, B, C, C, D, D, D, D], K if sign == 1 else -K, G.dt)
+    return without_copies(loop._from(joint_origins(G, K)))
 
 
-def lft(upper: Any, lower: Any, nu: int | None = None, ny: int | None = None) -> StateSpace:
-    """The linear fractional transformation, or star product, with positive feedback.
-
-    Parameters
-    ----------
-    upper, lower : system or gain
-    nu : int, optional
-        The first `nu` outputs of `lower` drive the last inputs of `upper`.
-    ny : int, optional
-        The last `ny` outputs of `upper` drive the first inputs of `lower`. Both default to as
-        many as there are, so ``lft(P, K)`` is the lower LFT and ``lft(Delta, P)`` the upper one.
-
-    Returns
-    -------
-    StateSpace
-
-    Examples
-    --------
-    >>> bl.lft([[1.0, 2.0], [3.0, 0.0]], 10.0).D
-    array([[61.]])
-    """
-    P, K = in_common_time(upper, lower)
-    nu = _channels("nu", nu, min(P.ninputs, K.noutputs))
-    ny = _channels("ny", ny, min(P.noutputs, K.ninputs))
-    spare_in, spare_out = K.ninputs - ny, K.noutputs - nu
-    if spare_in or spare_out:
-        # Wires through the upper system carry the lower one's other channels outside.
-        inputs = _reordered([P.ninputs - nu, nu, spare_in, spare_out], (0, 2, 1, 3))
-        outputs = _reordered([P.noutputs - ny, ny, spare_in, spare_out], (0, 3, 1, 2))
-        P = append(P, np.eye(spare_in + spare_out))[outputs, inputs]
-    loop = Plant.from_system(P, K.ninputs, K.noutputs).close(K)
-    return without_copies(loop._from(_origins(P, K)))
+def closed_loop(matrices: Sequence[Any], K: StateSpace, dt: float) -> StateSpace:
+    """The loop of a plant's nine matrices under u = K y. The states of K come last."""
+    if not K.nstates:
+        return StateSpace(*closed_by_gain(matrices, K.D), dt)
+    wider = augmented(matrices, K.nstates)
+    return StateSpace(*closed_by_gain(wider, join([[K.D, K.C], [K.B, K.A]])), dt)
 
 
-def closed_by_improper(plant: Plant, K: ImproperSystem) -> StateSpace:
-    """The plant takes over the derivatives, on the side of u or of y, where it rolls off enough."""
-    s, P = polynomial([np.eye(1), np.zeros((1, 1))], K.dt), plant.to_system()
-    gains, counts = [K.proper, *K.powers], range(len(K.powers) + 1)
-    on_u = block_system([[s**k * np.eye(plant.nu) for k in counts]])
-    on_y = block_system([[s**k * np.eye(plant.ny)] for k in counts])
-    for wider, controller in (
-        (series(append(np.eye(plant.nw), on_u), P), block_system([[M] for M in gains])),
-        (series(P, append(np.eye(plant.nz), on_y)), block_system([gains])),
-    ):
-        if isinstance(wider, StateSpace):
-            return lft(wider, controller)
-    raise ModelError(
-        "The controller is improper, and the plant does not roll off enough for it, from u or to "
-        "y. Filter its derivative by a factor 1/(τs + 1), as bl.controllers.pid does."
-    )
+def augmented(matrices: Sequence[Any], order: int) -> list[Any]:
+    """The nine matrices of the plant for which [[DK, CK], [BK, AK]] is a static gain."""
+    none, one, no_port = np.zeros((order, order)), np.eye(order), np.zeros((0, 0))
+    below, beside = np.zeros((order, 0)), np.zeros((0, order))
+    corners = (none, below, one, beside, one, no_port, beside, below, none)
+    return list(map(diagonal, matrices, corners))
 
 
 def select(system: StateSpace, key: Any) -> StateSpace:
@@ -339,7 +302,7 @@ def _series(G: StateSpace, H: StateSpace) -> StateSpace:
         )
     A = _stacked([[H.A, product(H.B, G.C)], [zero_block(G.nstates, H.nstates), G.A]])
     B, C = _stacked([[product(H.B, G.D)], [G.B]]), _stacked([[H.C, product(H.D, G.C)]])
-    return G._like(A, B, C, product(H.D, G.D))._from(_origins(H, G))
+    return G._like(A, B, C, product(H.D, G.D))._from(joint_origins(H, G))
 
 
 @np.errstate(all="ignore")
@@ -354,7 +317,9 @@ def _parallel(G: StateSpace, H: StateSpace) -> StateSpace:
         )
     D = H.D if _is_zero(G.D) else G.D if _is_zero(H.D) else G.D + H.D
     A = diagonal(G.A, H.A) if G.nstates and H.nstates else G.A if G.nstates else H.A
-    return G._like(A, _stacked([[G.B], [H.B]]), _stacked([[G.C, H.C]]), D)._from(_origins(G, H))
+    return G._like(A, _stacked([[G.B], [H.B]]), _stacked([[G.C, H.C]]), D)._from(
+        joint_origins(G, H)
+    )
 
 
 def _repeated(M: Any, times: int) -> Any:
@@ -387,18 +352,6 @@ def _is_identity(M: Any) -> bool:
 
 def _ports(system: System) -> str:
     return f"{system.ninputs} inputs and {system.noutputs} outputs"
-
-
-def _reordered(sizes: list[int], order: tuple[int, ...]) -> Any:
-    """The positions of consecutive groups of channels, with the groups in another order."""
-    groups = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-    return np.concatenate([groups[k] for k in order])
-
-
-def _channels(name: str, count: Any, most: int) -> int:
-    if count is not None and not (isinstance(count, numbers.Integral) and 1 <= count <= most):  # type: ignore[operator]
-        raise ModelError(f"{name} is {count!r}; give a whole number from 1 to {most}.")
-    return most if count is None else int(count)
 
 
 def _positions(key: Any, size: int, what: str) -> Any:

@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from bmilang.errors import InputError, ModelError
 from bmilang.language.data import sample_time, shape_text, time_text
-from bmilang.language.expressions.algebra import as_expression
-from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.nodes import Constant, Gain, Inverse
+from bmilang.language.systems.closing import NAMES
 from bmilang.language.systems.conversion import as_any_system, as_system
+from bmilang.language.systems.copies import without_copies
+from bmilang.language.systems.improper import ImproperSystem, polynomial
+from bmilang.language.systems.interconnect import (
+    append,
+    augmented,
+    block_system,
+    closed_loop,
+    in_common_time,
+    joint_origins,
+    series,
+)
 from bmilang.language.systems.statespace import (
     StateSpace,
     beside_states,
-    diagonal,
     fitted_block,
     join,
     state_matrix,
 )
-from bmilang.numerics.arrays import dense, is_sparse, largest_entry
-
-ILL_POSED = "The loop is ill-posed: I - D22 K is singular, so u = K y has no solution"
-_NAMES = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22")
 
 
 class Plant:
@@ -143,55 +147,26 @@ class Plant:
                 f"{self.nu}×{self.ny}; declare it with shape (plant.nu, plant.ny)."
             )
         if not isinstance(controller, StateSpace):
-            from bmilang.language.systems.interconnect import closed_by_improper
-
-            return closed_by_improper(self, controller)
-        if controller.nstates == 0:
-            return self._close_static(controller.D)
-        if controller.dt != self.dt:
+            return _closed_by_improper(self, controller)
+        if controller.nstates and controller.dt != self.dt:
             raise ModelError(
                 f"The controller has dt={controller.dt:g} and the plant dt={self.dt:g}; "
                 "give both the same sample time."
             )
-        AK, BK, CK, DK = controller
-        return self._augmented(controller.nstates)._close_static(join([[DK, CK], [BK, AK]]))
-
-    def _matrices(self) -> list[Any]:
-        return [getattr(self, name) for name in _NAMES]
-
-    def _augmented(self, order: int) -> Plant:
-        """The plant for which [[DK, CK], [BK, AK]] is a static gain."""
-        none, one, no_port = np.zeros((order, order)), np.eye(order), np.zeros((0, 0))
-        below, beside = np.zeros((order, 0)), np.zeros((0, order))
-        corners = (none, below, one, beside, one, no_port, beside, below, none)
-        plant = Plant(*map(diagonal, self._matrices(), corners), dt=self.dt)  # type: ignore[misc]
-        plant._origins = self._origins
-        return plant
-
-    @np.errstate(all="ignore")
-    def _close_static(self, K: Any) -> StateSpace:
-        matrices = self._matrices()
-        if isinstance(K, Expression) or any(isinstance(M, Expression) for M in matrices):
-            matrices = [
-                M if isinstance(M, Expression) else Constant(M, name)
-                for M, name in zip(matrices, _NAMES, strict=True)
-            ]
-            K, D22 = as_expression(K), matrices[-1]
-            if D22._degree >= 0:
-                K = K @ Inverse(np.eye(self.ny) - D22 @ K, ILL_POSED)
-            K = Gain(K)
-        else:
-            K = _through_feedthrough(dense(K), dense(self.D22))
-            if is_sparse(self.A):
-                K, *matrices = (scipy.sparse.csr_array(M) for M in (K, *matrices))
-        A, B1, B2, C1, C2, D11, D12, D21, _ = matrices
-        to_state, to_output = B2 @ K, D12 @ K
-        loop = (A + to_state @ C2, B1 + to_state @ D21, C1 + to_output @ C2, D11 + to_output @ D21)
-        closed = StateSpace(*loop, self.dt)
+        closed = closed_loop(self._matrices(), controller, self.dt)
         # Only copies within the plant are of interest, to be named if they hide a mode.
         if len(set(self._origins)) < len(self._origins):
             closed._from([*self._origins, *closed._origins[len(self._origins) :]])
         return closed
+
+    def _matrices(self) -> list[Any]:
+        return [getattr(self, name) for name in NAMES]
+
+    def _augmented(self, order: int) -> Plant:
+        """The plant for which [[DK, CK], [BK, AK]] is a static gain."""
+        plant = Plant(*augmented(self._matrices(), order), dt=self.dt)  # type: ignore[misc]
+        plant._origins = self._origins
+        return plant
 
     def __repr__(self) -> str:
         name = f"{self.name!r}, " if self.name else ""
@@ -199,9 +174,65 @@ class Plant:
         return f"Plant({name}{sizes}, {time_text(self.dt)})"
 
 
-def _through_feedthrough(K: Any, D22: Any) -> Any:
-    if largest_entry(D22) == 0:
-        return K
-    if abs(1 - np.linalg.eigvals(D22 @ K)).min() < 1e-12:
-        raise ModelError(f"{ILL_POSED}. Change the controller's direct gain.")
-    return K @ np.linalg.inv(np.eye(len(D22)) - D22 @ K)
+def lft(upper: Any, lower: Any, nu: int | None = None, ny: int | None = None) -> StateSpace:
+    """The linear fractional transformation, or star product, with positive feedback.
+
+    Parameters
+    ----------
+    upper, lower : system or gain
+    nu : int, optional
+        The first `nu` outputs of `lower` drive the last inputs of `upper`.
+    ny : int, optional
+        The last `ny` outputs of `upper` drive the first inputs of `lower`. Both default to as
+        many as there are, so ``lft(P, K)`` is the lower LFT and ``lft(Delta, P)`` the upper one.
+
+    Returns
+    -------
+    StateSpace
+
+    Examples
+    --------
+    >>> bl.lft([[1.0, 2.0], [3.0, 0.0]], 10.0).D
+    array([[61.]])
+    """
+    P, K = in_common_time(upper, lower)
+    nu = _channels("nu", nu, min(P.ninputs, K.noutputs))
+    ny = _channels("ny", ny, min(P.noutputs, K.ninputs))
+    spare_in, spare_out = K.ninputs - ny, K.noutputs - nu
+    if spare_in or spare_out:
+        # Wires through the upper system carry the lower one's other channels outside.
+        inputs = _reordered([P.ninputs - nu, nu, spare_in, spare_out], (0, 2, 1, 3))
+        outputs = _reordered([P.noutputs - ny, ny, spare_in, spare_out], (0, 3, 1, 2))
+        P = append(P, np.eye(spare_in + spare_out))[outputs, inputs]
+    loop = Plant.from_system(P, K.ninputs, K.noutputs).close(K)
+    return without_copies(loop._from(joint_origins(P, K)))
+
+
+def _closed_by_improper(plant: Plant, K: ImproperSystem) -> StateSpace:
+    """The plant takes over the derivatives, on the side of u or of y, where it rolls off enough."""
+    s, P = polynomial([np.eye(1), np.zeros((1, 1))], K.dt), plant.to_system()
+    gains, counts = [K.proper, *K.powers], range(len(K.powers) + 1)
+    on_u = block_system([[s**k * np.eye(plant.nu) for k in counts]])
+    on_y = block_system([[s**k * np.eye(plant.ny)] for k in counts])
+    for wider, controller in (
+        (series(append(np.eye(plant.nw), on_u), P), block_system([[M] for M in gains])),
+        (series(P, append(np.eye(plant.nz), on_y)), block_system([gains])),
+    ):
+        if isinstance(wider, StateSpace):
+            return lft(wider, controller)
+    raise ModelError(
+        "The controller is improper, and the plant does not roll off enough for it, from u or to "
+        "y. Filter its derivative by a factor 1/(τs + 1), as bl.controllers.pid does."
+    )
+
+
+def _reordered(sizes: list[int], order: tuple[int, ...]) -> Any:
+    """The positions of consecutive groups of channels, with the groups in another order."""
+    groups = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    return np.concatenate([groups[k] for k in order])
+
+
+def _channels(name: str, count: Any, most: int) -> int:
+    if count is not None and not (isinstance(count, numbers.Integral) and 1 <= count <= most):  # type: ignore[operator]
+        raise ModelError(f"{name} is {count!r}; give a whole number from 1 to {most}.")
+    return most if count is None else int(count)

@@ -18,7 +18,7 @@ from bmilang.language.atoms.blocks import bmat
 from bmilang.language.atoms.matrix import reshape
 from bmilang.language.data import real_data, sample_time, shape_text, time_text
 from bmilang.language.expressions.algebra import as_expression
-from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.expression import Expression, holds_expression
 from bmilang.numerics.arrays import Array, dense, is_sparse, largest_entry
 from bmilang.numerics.systems.response import response_at
 
@@ -48,12 +48,6 @@ def diagonal(*blocks: Any) -> Any:
     for k, M in enumerate(blocks):
         rows[k][k] = M
     return join(rows)
-
-
-def holds_expression(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(holds_expression(item) for item in value)
-    return isinstance(value, Expression)
 
 
 def as_matrix(value: Any, name: str, vector_is_row: bool = False) -> Any:
@@ -106,6 +100,7 @@ def beside_states(M: Any, name: str, states: int, axis: int) -> Any:
     raise mismatch(M, name, wanted, f"A is {states}×{states}", M.shape[1 - axis] == states)
 
 
+# What operators build is made of systems, so these two modules import this one.
 def _interconnect() -> ModuleType:
     from bmilang.language.systems import interconnect
 
@@ -255,6 +250,10 @@ class StateSpace(Arithmetic):
     def _like(self, *matrices: Any) -> StateSpace:
         A, B, C, D = matrices
         return StateSpace(A, B, C, D, self.dt)._from(self._origins)
+
+    def _renewed(self) -> StateSpace:
+        """The same matrices, with states that are copies of no others."""
+        return StateSpace(self.A, self.B, self.C, self.D, self.dt)
 
     def _from(self, origins: Sequence[Any]) -> StateSpace:
         """Say which system each state is a copy of, and which of its states."""

@@ -10,11 +10,11 @@ import numpy as np
 
 from bmilang.errors import InputError
 from bmilang.language.atoms.spectral import inv
-from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.expression import Expression, holds_expression
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.copies import without_copies
 from bmilang.language.systems.plant import Plant
-from bmilang.language.systems.statespace import Arithmetic, StateSpace, gain, holds_expression
+from bmilang.language.systems.statespace import Arithmetic, StateSpace, gain
 from bmilang.language.systems.transfer import zpk
 from bmilang.numerics.arrays import Array
 from bmilang.numerics.linalg.roots import polynomial_roots

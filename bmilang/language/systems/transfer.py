@@ -13,10 +13,10 @@ from bmilang.language.atoms.blocks import hstack
 from bmilang.language.atoms.matrix import reshape
 from bmilang.language.data import real_data, sample_time
 from bmilang.language.expressions.algebra import as_expression
-from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.expression import Expression, holds_expression
 from bmilang.language.systems.formulas import as_formula
 from bmilang.language.systems.improper import System, polynomial
-from bmilang.language.systems.statespace import StateSpace, diagonal, gain, holds_expression, join
+from bmilang.language.systems.statespace import StateSpace, diagonal, gain, join
 from bmilang.numerics.arrays import Vector
 from bmilang.numerics.linalg.roots import paired, polynomial_roots
 from bmilang.numerics.systems.realisation import realise

@@ -1,0 +1,1 @@
+"""Translating models to and from SymPy."""
