@@ -1,38 +1,66 @@
 """The least H∞ norm over controllers of any order: a lower bound for every structured design.
 
-Glover and Doyle, State-space formulae for all stabilizing controllers that satisfy an H∞-norm
-bound and relations to risk sensitivity. Scherer, H∞-optimization without assumptions on finite or
-infinite zeros. Stoorvogel, The singular H∞ control problem with dynamic measurement feedback.
+It is approached from below, and each step is a checked witness. At a level γ under the optimum,
+one of the conditions in Glover and Doyle, State-space formulae for all stabilizing controllers that
+satisfy an H∞-norm bound and relations to risk sensitivity, fails:
 
-A level γ is reachable if two Riccati equations have stabilising solutions X, Y ⪰ 0 with
-ρ(XY) < γ². Singular plants are made regular in ways that cannot raise the optimum:
+- A Hamiltonian has imaginary eigenvalues. Between them is a frequency with a gain above γ.
+- X ⪰ 0, Y ⪰ 0 or ρ(XY) < γ² fails. Then the Pick matrix of the Hamiltonians' antistable
+  trajectories is indefinite, and stays so up to a higher level.
 
-- A control that costs nothing moves some states at will, so these become controls themselves.
-  This is exact.
-- Zeros on the axis are moved off it by A - δI. By the maximum principle, no loop's norm grows.
-- A test that rounding leaves in doubt counts as passed.
+Either level is stationary in the trajectories at the optimum, so it converges quadratically.
+A zero on the stability boundary binds at its own frequency alone (Scherer, H∞-optimization without
+assumptions on finite or infinite zeros), so those frequencies are tried first.
 """
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from bmilang.numerics.arrays import EPS, Array, dense
-from bmilang.numerics.linalg.balancing import symplectic_scales
-from bmilang.numerics.synthesis.normal_form import NormalForm, in_unit_signals
+from bmilang.numerics.arrays import Array, Vector, adjoint, dense
+from bmilang.numerics.hinf.full_order_witness import Behaviour, HinfWitness, Trajectory
+from bmilang.numerics.hinf.polishing import polished
+from bmilang.numerics.hinf.unseen import Family, Unseen
+from bmilang.numerics.linalg.balancing import power_of_two
 from bmilang.numerics.systems.hidden_modes import hidden_modes
+from bmilang.numerics.systems.natural_units import Units
 from bmilang.numerics.systems.open_loop import OpenLoop
 
-RANK_TOLERANCE = 1e-10
-# In a plant of size one, an effect below the first is rounding and one above the second is real.
-# Anything between leaves the matter open.
-_NO_EFFECT, _WELL_POSED = 1e-15, 1e-6
-_NOISE = 1e-8
-SHIFTS = (0.0, *(10.0**k for k in range(-12, 0)))  # relative to the norm of A
+
+class _Attempt(NamedTuple):
+    """Shares of a plant of size one: what counts as zero, and by how much A is shifted.
+
+    Trajectories whose w is below `weak` times the largest are left out. A trusting attempt checks
+    only its last step, which is quicker, but lets one false step lead it astray.
+    """
+
+    negligible: float = 1e-11
+    shift: float = 0.0
+    weak: float = 1e-10
+    is_trusting: bool = False
+
+
+_ATTEMPTS = (
+    _Attempt(is_trusting=True),
+    _Attempt(),
+    _Attempt(shift=1e-6, weak=1e-5),
+    _Attempt(negligible=1e-14, shift=1e-9, weak=1e-13),
+    _Attempt(negligible=1e-8, shift=1e-4, weak=1e-3),
+)
+_MOST_STEPS = 30
+# This share of the tolerance may go to making a witness simpler.
+_SPARE = 0.1
+
+
+class _Candidate(NamedTuple):
+    promised: float
+    paths: Sequence[Trajectory | None]
 
 
 def full_order_optimum(
@@ -50,175 +78,137 @@ def full_order_optimum(
     deadline: float = np.inf,
     pace: float = 0.0,
 ) -> float:
-    """Return the optimal norm from below, or `inf` if no controller stabilises the plant.
-
-    It is within `tol`, relative, unless the plant has zeros on the stability boundary or is too
-    ill-conditioned, or `time.time()` passes the deadline; then it is still a lower bound, and 0
-    at worst. `pace` is as for `NormalForm`.
-    """
+    """Return the level of `full_order_witness`, or `inf` if no controller stabilises the plant."""
     A, B1, B2, C1, C2, D11, D12, D21 = (
         np.asarray(dense(M), dtype=float) for M in (A, B1, B2, C1, C2, D11, D12, D21)
     )
     if hidden_modes(A, B2, C2, discrete=discrete):
         return np.inf
-    if not D11.size:
-        return 0.0
-    nz, nw = D11.shape
-    form = NormalForm.of(OpenLoop(A, B1, B2, C1, C2, D11, D12, D21, discrete), True, pace)
-    n, M = len(A), form.loop.close_all(np.zeros(form.loop.gain_shape))
-    # Time is measured so that A has norm 1. D22 does not change the optimum.
-    M[:n] /= float(np.abs(M[:n, :n]).sum(axis=0).max(initial=0.0)) or 1.0
-    blocks = M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]
-    A, B, C, D, inputs, outputs = in_unit_signals(*blocks, nz, nw)
-    unit = form.unit * float(inputs[0] * outputs[0])
-    control = _FullInformation(A, B, C[:nz], D[:nz], nw)
-    filtering = _FullInformation(A.T, C.T, B.T[:nw], D.T[:nw], nz)
-    # The coupling test needs both equations to describe the same plant.
-    for shift in SHIFTS:
-        if control.is_regular(shift) and filtering.is_regular(shift):
-            break
-    else:
-        shift = SHIFTS[-1]
-    sides = [side for side in (control, filtering) if side.is_regular(shift)]
-
-    def reachable(level: float) -> bool:
-        if time.time() > deadline:
-            return True
-        factors = []
-        for side in sides:
-            factor = side.solution_factor(level, shift)
-            if factor is None:
-                return False
-            factors.append(factor)
-        return len(factors) < 2 or _norm(factors[0].T @ factors[1]) <= level
-
-    at_the_ends = (
-        _least_gain_at_the_ends(A, B, C[:nz], D[:nz], nw),
-        _least_gain_at_the_ends(A.T, C.T, B.T[:nw], D.T[:nw], nz),
-    )
-    return unit * _bisect(reachable, max(control.floor, filtering.floor, *at_the_ends), tol)
+    plant = OpenLoop(A, B1, B2, C1, C2, D11, D12, D21, discrete)
+    witness = full_order_witness(plant, tol, deadline, pace)
+    return witness.check(plant) if witness else 0.0
 
 
-def _least_gain_at_the_ends(A: Array, B: Array, C: Array, D: Array, nw: int) -> float:
-    """At a zero on the axis u cannot act, whatever it does nearby: here at 0 and at infinity."""
-    least = _out_of_reach(D[:, :nw], D[:, nw:])
-    U, values, Vh = np.linalg.svd(np.hstack([A, B[:, nw:]]))
-    if len(A) and values[-1] > _WELL_POSED * values[0]:
-        n, outputs = len(A), np.hstack([C, D[:, nw:]])
-        steady = D[:, :nw] - outputs @ Vh[:n].T / values @ U.T @ B[:, :nw]
-        least = max(least, _out_of_reach(steady, outputs @ Vh[n:].T) - _NOISE * _norm(steady))
-    return least
+def full_order_witness(
+    plant: OpenLoop, tol: float = 1e-6, deadline: float = np.inf, pace: float = 0.0
+) -> HinfWitness | None:
+    """The best witness that is found; None if none proves more than 0.
+
+    It is within `tol` of the optimum, relative, unless the plant is too ill-conditioned or
+    `time.time()` passes the deadline. `pace` replaces the plant's own typical rate.
+    """
+    if not all(plant.D11.shape):
+        return None
+    with np.errstate(all="ignore"):
+        ascent = _Ascent(plant, tol, pace)
+        for attempt in _ATTEMPTS:
+            with suppress(np.linalg.LinAlgError):
+                if ascent.climb(attempt, deadline) or time.time() > deadline:
+                    break
+    return ascent.witness
 
 
-def _out_of_reach(fixed: Array, effect: Array) -> float:
-    U, values, _ = np.linalg.svd(effect)
-    counted = values[values > _NO_EFFECT]
-    return _norm(U[:, len(counted) :].T @ fixed) if (counted > _WELL_POSED).all() else 0.0
+class _Ascent:
+    """It works in natural units, and keeps the best witness in the plant's own."""
 
+    def __init__(self, plant: OpenLoop, tol: float, pace: float) -> None:
+        self.plant, self.tol = plant, tol
+        self.witness: HinfWitness | None = None
+        self.level = 0.0
+        x, w, u, z, y, rate = Units.of(plant)
+        self._rate = float(power_of_two(pace)) if pace else rate
+        nz, nw = plant.D11.shape
+        self._columns = np.r_[x, np.full(nw, w)], np.r_[1 / x / rate, np.full(nz, 1 / z)]
+        self.behaviours = []
+        for (E, F, H, G), columns, output in zip(
+            Behaviour.both(plant), self._columns, (z, 1 / w), strict=True
+        ):
+            rows, H = columns[: len(E), None], H * columns
+            H = H[H.any(axis=1)]
+            H = H / power_of_two(abs(H).max(axis=1, keepdims=True))
+            E, F = E * columns / rows, F * columns / rows / self._rate
+            self.behaviours.append(Behaviour(E, F, H, G * columns / output))
+        self._unit, self._coupling = z / w, self._rate / rate / (1 + plant.discrete)
 
-def _norm(M: Array) -> float:
-    return float(np.linalg.norm(M, 2)) if M.size else 0.0
-
-
-def _bisect(reachable: Callable[[float], bool], floor: float, tol: float) -> float:
-    """Return the highest level found unreachable, coming from above, where tests are surest."""
-    high = max(1.0, 2 * floor)
-    while not reachable(high):
-        high *= 30
-        if high > 1e20:
-            return floor
-    while True:
-        low = max(high / 30, floor * (1 + tol))
-        if low < high and not reachable(low):
-            break
-        if low <= floor * (1 + tol) or low < 1e-14:
-            return floor
-        high = low
-    while high > low * (1 + tol):
-        middle = float(np.sqrt(low * high))
-        low, high = (low, middle) if reachable(middle) else (middle, high)
-    return low
-
-
-class _FullInformation:
-    """The problem of a controller that sees x and w, reduced until every control has a cost."""
-
-    def __init__(self, A: Array, B: Array, C: Array, D: Array, nw: int) -> None:
-        B1, B2, D11, D12 = B[:, :nw], B[:, nw:], D[:, :nw], D[:, nw:]
-        self.basis = np.eye(len(A))
-        while True:
-            U, costs, Vh = np.linalg.svd(D12)
-            rank = int(np.sum(costs > RANK_TOLERANCE))
-            W, effects, _ = np.linalg.svd(B2 @ Vh[rank:].T)
-            free = int(np.sum(effects > 1e-3 * RANK_TOLERANCE))
-            B2, D12 = B2 @ Vh[:rank].T, U[:, :rank] * costs[:rank]
-            if not free:
+    def climb(self, attempt: _Attempt, deadline: float) -> bool:
+        """Say if it came to its end, with every level that it was promised confirmed."""
+        sides = [Unseen(side, attempt.negligible, attempt.shift) for side in self.behaviours]
+        found = list(_oscillations(sides, [np.r_[0.0, np.inf, side.zeros] for side in sides]))
+        self._try(found)
+        promised = max((candidate.promised for candidate in found), default=0.0)
+        level, has_ended, unchecked = self.level, False, []
+        for _ in range(_MOST_STEPS):
+            if has_ended or time.time() > deadline:
                 break
-            moved, kept = W[:, :free], W[:, free:]
-            B1, B2, D12 = kept.T @ B1, kept.T @ np.hstack([B2, A @ moved]), np.c_[D12, C @ moved]
-            A, C, self.basis = kept.T @ A @ kept, C @ kept, self.basis @ kept
-        # The controls cancel the part of z that they reach, and pay for departing from that.
-        reached, rest = U[:, :rank].T, U[:, rank:].T
-        self.B2 = B2 / costs[:rank]
-        self.A, self.B1 = A - self.B2 @ reached @ C, B1 - self.B2 @ reached @ D11
-        self.C, self.D = rest @ C, rest @ D11
-        self.floor = _norm(self.D)
-        self._regular: dict[float, bool] = {}
+            above = level * (1 + self.tol)
+            families, bands = zip(*(side.worst(above or np.inf) for side in sides), strict=True)
+            found = [*_oscillations(sides, bands), *self._pair(families, attempt.weak)]
+            highest = max((candidate.promised for candidate in found), default=0.0)
+            if attempt.is_trusting:
+                unchecked += found
+            else:
+                self._try(found)
+            level = max(level, highest) if attempt.is_trusting else self.level
+            promised, has_ended = max(promised, highest), level <= above
+        self._try(each for each in unchecked if each.promised * (1 + self.tol) >= level)
+        return has_ended and promised <= self.level * (1 + self.tol)
 
-    def is_regular(self, shift: float) -> bool:
-        """Say if the Hamiltonian for γ = ∞ is clear of the axis, by more than rounding."""
-        if len(self.A) and shift not in self._regular:
-            values, errors = _eigenvalues_with_errors(self._hamiltonian(np.inf, shift)[0])
-            self._regular[shift] = bool(np.all(np.abs(values.real) > 100 * errors))
-        return self._regular.get(shift, True)
+    def _pair(self, families: Sequence[Family], weak: float) -> Iterator[_Candidate]:
+        """The largest γ at which γ²W - γM - Z is singular, for the energies W and Z of w and z.
 
-    def solution_factor(self, level: float, shift: float) -> Array | None:
-        """Return L with X = LL', or None if there is surely no stabilising X ⪰ 0."""
-        n = len(self.A)
-        in_doubt = np.zeros((len(self.basis), 0))
-        if not n:
-            return in_doubt
-        H, scales = self._hamiltonian(level, shift)
-        try:
-            T, U, stable = scipy.linalg.schur(H, sort="lhp")
-        except np.linalg.LinAlgError:
-            T, U, stable = H, H, -1
-        if stable != n or np.abs(T.diagonal()).min() < 1e-8 * np.abs(H).max():
-            values, errors = _eigenvalues_with_errors(T)
-            on_axis = np.abs(values.real) <= 10 * errors
-            # Eigenvalues off the axis come in mirror pairs, so a lone one is truly on it.
-            neighbours = np.abs(values[on_axis, None] - values) <= 100 * errors[on_axis, None]
-            if np.any(neighbours.sum(axis=1) == 1):
-                return None
-            if on_axis.any() or stable != n:
-                return in_doubt
-        # U₁ + jU₂ is unitary, and X = U₂U₁⁻¹ has the tangents of its angles as eigenvalues.
-        U1, U2 = U[:n, :n], U[n:, :n]
-        congruent = U1.T @ U2
-        noise = 100 * (np.abs(congruent - congruent.T).max() + n * EPS)
-        if np.linalg.eigvalsh(congruent + congruent.T)[0] < -max(noise, 1e-10):
+        With W = I and Z = JJ', it is the largest eigenvalue of [M J; J' 0].
+        """
+        bases, factors, states = [], [], []
+        for family, (E, _, _, G) in zip(families, self.behaviours, strict=True):
+            _, sizes, Vh = np.linalg.svd(family.energy_factor(family.V[len(E) :]))
+            counted = sizes > weak * sizes.max(initial=0.0)
+            bases.append(adjoint(Vh[counted]) / sizes[counted])
+            factors.append(np.linalg.qr(family.energy_factor(G @ family.V) @ bases[-1], mode="r"))
+            states.append(E @ family.V @ bases[-1])
+        first, count = len(factors[0]), len(factors[0]) + len(factors[1])
+        pick = np.zeros((2 * count, 2 * count), complex)
+        pick[first:count, :first] = self._coupling * adjoint(states[1]) @ states[0]
+        pick[count:, :count] = scipy.linalg.block_diag(*factors)
+        if count and np.isfinite(pick).all():
+            levels, vectors = np.linalg.eigh(pick)
+            parts = vectors[:first, -1], vectors[first:count, -1]
+            members = zip(families, bases, parts, strict=True)
+            paths = [family.member(basis @ self._lean(part)) for family, basis, part in members]
+            yield _Candidate(float(levels[-1]), paths)
+
+    def _lean(self, part: Vector) -> Vector:
+        """Without the weakest directions, which are mostly rounding, as far as that costs nothing.
+
+        The level is stationary in its eigenvector, so it loses the square of what is dropped.
+        """
+        dropped = np.cumsum(abs(part[::-1]) ** 2)[::-1]
+        return np.where(dropped > _SPARE * self.tol * (abs(part) ** 2).sum(), part, 0.0)
+
+    def _try(self, candidates: Iterable[_Candidate]) -> None:
+        for promised, paths in sorted(candidates, key=lambda candidate: -candidate.promised):
+            if promised <= self.level * (1 + _SPARE * self.tol):
+                break
+            witness = HinfWitness(*map(self._restored, paths, self.behaviours, self._columns))
+            level = witness.check(self.plant) / self._unit
+            if DEBUG: print("   ", promised*self._unit, [p and (lambda e: e[1]/e[0]*self._unit)(p.effects(b)) for p,b in zip(paths,self.behaviours)], level*self._unit, [p and len(p.points) for p in paths], [p and p.points[0] for p in (witness.unseen, witness.unreached)])
+            if level > self.level:
+                self.level, self.witness = level, witness
+
+    def _restored(
+        self, path: Trajectory | None, behaviour: Behaviour, columns: Vector
+    ) -> Trajectory | None:
+        if path is None or (path := polished(path, behaviour)) is None:
             return None
-        V, cosines, Wh = np.linalg.svd(U1)
-        sines = np.linalg.norm(U2 @ Wh.T, axis=0)
-        tangents = np.maximum(sines - noise, 0.0) / (cosines + noise)
-        return self.basis @ (V * np.sqrt(tangents) / scales[:, None])
-
-    def _hamiltonian(self, level: float, shift: float) -> tuple[Array, Array]:
-        n, B1, D = len(self.A), self.B1 / level, self.D / level
-        ports = np.hstack([D.T @ self.C, B1.T])
-        worst = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, ports) if D.any() else ports
-        F = self.A - shift * np.eye(n) + B1 @ worst[:, :n]
-        G = self.B2 @ self.B2.T - B1 @ worst[:, n:]
-        W = self.C.T @ self.C + ports[:, :n].T @ worst[:, :n]
-        H = np.block([[F, -G], [-W, -F.T]])
-        scales = symplectic_scales(H)
-        both = np.concatenate([scales, 1 / scales])
-        return H * both / both[:, None], scales
+        points = path.points if np.isinf(path.points[0]) else self._rate * path.points
+        # Each side's w has its own unit; a pair must keep the shares of its energy.
+        return Trajectory(points, path.V * (columns / columns[-1])[:, None])
 
 
-def _eigenvalues_with_errors(H: Array) -> tuple[Array, Array]:
-    values, left, right = scipy.linalg.eig(H, left=True)
-    overlap = np.abs(np.sum(left.conj() * right, axis=0))
-    # The plant's A has norm 1, so its rounding is there even if H is smaller.
-    rounding = EPS * max(1.0, float(np.linalg.norm(H, 1)))
-    return values, rounding / np.maximum(overlap, np.sqrt(EPS))
+def _oscillations(
+    sides: Sequence[Unseen], frequencies: Sequence[Vector]
+) -> Iterator[_Candidate]:
+    for side, chosen in zip(sides, frequencies, strict=True):
+        for frequency in chosen:
+            for gain, path in side.oscillations(frequency):
+                yield _Candidate(gain, (path, None) if side is sides[0] else (None, path))
+DEBUG=False

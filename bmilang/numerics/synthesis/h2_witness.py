@@ -1,0 +1,188 @@
+"""A witness that no stabilising controller, of any order, has an H2 norm below some level.
+
+Willems, Least squares stationary optimal control and the algebraic Riccati equation. If X makes
+
+    d/dt x'Xx + |z|² ≥ (u - Fx)' R (u - Fx)    for all x and u,
+
+then any stable loop costs tr(B₁'XB₁) and the error with which u follows Fx, at least. The same
+inequality for the transposed plant puts its Y below the covariance of any estimate's error. Both are
+met strictly, by more than their rounding, so X and Y need not solve anything.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bmilang.numerics.arrays import EPS, Array, Vector, dense, symmetric
+from bmilang.numerics.linalg.lyapunov import Lyapunov
+from bmilang.numerics.linalg.riccati import solve_riccati
+from bmilang.numerics.systems.natural_units import Units
+from bmilang.numerics.systems.open_loop import OpenLoop
+
+# This share of R is given up, to make the inequality strict in u.
+_SPARED = 1e-8
+# Newton's steps aim this many times above the rounding; the later ones are for a rough X.
+_MARGINS = (3.0, 3.0, 3.0, 30.0, 1e3, 1e5)
+# Extended precision has no fast products, so it suits only so many states.
+_MOST_EXTENDED_STATES = 200
+
+
+class Storage(NamedTuple):
+    """X and F of the inequality. It is checked in the precision of X."""
+
+    X: Array
+    F: Array
+
+    def weight(self, plant: OpenLoop) -> Array | None:
+        """R, if the inequality holds."""
+        n = plant.states
+        if self.X.shape != (n, n) or self.F.shape != plant.B2.T.shape or (self.X != self.X.T).any():
+            return None
+        M, rounding = self.dissipation(plant)
+        R = ((1 - _SPARED) * M[n:, n:]).astype(float)
+        M[n:, n:] -= R
+        M = (M - np.diag(rounding)).astype(float)
+        # A state that is in no term at all is no obstacle.
+        present = M.any(axis=0)
+        return R if _is_definite(R) and _is_definite(M[present][:, present]) else None
+
+    def dissipation(self, plant: OpenLoop) -> tuple[Array, Vector]:
+        """The left side as a form in x and u - Fx; and a diagonal that is above its rounding."""
+        X, F = self
+        A, B, C, D = (dense(M).astype(X.dtype) for M in (plant.A, plant.B2, plant.C1, plant.D12))
+        state = np.eye(len(A), len(A) + len(F), dtype=X.dtype)
+        change, z = np.hstack([A - plant.discrete * state[:, : len(A)], B]), np.hstack([C, D])
+        feedback = np.pad(F, ((0, 0), (0, len(F))))
+
+        def form(change: Array, z: Array, X: Array, B: Array, D: Array, feedback: Array) -> Array:
+            change, z = change + B @ feedback, z + D @ feedback
+            flow = X @ change
+            stored = 2 * np.pad(flow, ((0, len(F)), (0, 0)))
+            return symmetric(stored + z.T @ z + (change.T @ flow if plant.discrete else 0))
+
+        factors = change, z, X, B, D, feedback
+        terms = form(*(abs(M).astype(float) for M in factors))
+        # Gershgorin's discs, in the units in which the terms have a unit diagonal.
+        sizes = np.sqrt(np.maximum(terms.diagonal(), np.finfo(float).tiny))
+        share = (2 * len(terms) + len(z)) * float(np.finfo(X.dtype).eps)
+        return form(*factors), share * sizes * (terms @ (1 / sizes))
+
+
+@dataclass(frozen=True, eq=False)
+class H2Witness:
+    """A storage for the plant, and one for its transpose."""
+
+    control: Storage
+    filtering: Storage
+
+    def check(self, plant: OpenLoop) -> float:
+        """No stabilising controller has a lower norm. It is 0 if the witness fails."""
+        with np.errstate(all="ignore"):
+            R, S = self.control.weight(plant), self.filtering.weight(_transposed(plant))
+            square = 0.0 if R is None or S is None else self._least_square(plant, R, S)
+        return float(np.sqrt(square)) if 0 < square < np.inf else 0.0
+
+    def _least_square(self, plant: OpenLoop, R: Array, S: Array) -> float:
+        """The formula of `lqg_cost`, less its rounding."""
+        (X, F), Y = self.control, self.filtering.X
+        _, B1, B2, _, C2, D11, D12, D21 = map(dense, plant.matrices)
+        (R_inverse, R_error), (S_inverse, S_error) = _inverse(R), _inverse(S)
+        share = 4 * (len(X) + sum(D11.shape) + len(R) + len(S)) * float(np.finfo(X.dtype).eps)
+        B1, C2, D11 = (M.astype(X.dtype) for M in (B1, C2, D11))
+        if plant.discrete:
+            # What is left of w's own effect, where the measurement shows it.
+            effect = R_inverse @ (B2.T @ X @ B1 + D12.T @ D11)
+            shown = F @ Y @ C2.T - effect @ D21.T
+            effects = abs(R_inverse) @ (abs(B2.T) @ abs(X) @ abs(B1) + abs(D12.T) @ abs(D11))
+            terms = abs(F) @ abs(Y) @ abs(C2.T) + effects @ abs(D21.T)
+            doubt = share * terms + R_error * abs(effect) @ abs(D21.T)
+            doubt += (share + S_error) * abs(shown)
+            direct = (D11**2).sum() * (1 - share) - _square(shown, S_inverse, R, doubt, 0.0, +1)
+            B_doubt, F_doubt = 0 * B1, 0 * F
+        else:
+            # Only this gain can cancel D11; with any other, the norm is infinite.
+            spared = (1 - _SPARED) ** 2
+            K = -spared * R_inverse @ D12.T @ D11 @ D21.T @ S_inverse
+            doubt = abs(R_inverse) @ abs(D12.T) @ abs(D11) @ abs(D21.T) @ abs(S_inverse)
+            doubt *= share + R_error + S_error
+            B1, F, direct = B1 + B2 @ K @ D21, F - K @ C2, 0.0
+            B_doubt, F_doubt = abs(B2) @ doubt @ abs(D21), doubt @ abs(C2)
+        informed = _square(B1.T, X, np.eye(B1.shape[1]), B_doubt.T, share, -1)
+        return float(direct + informed + _square(F, Y, R, F_doubt, share, -1))
+
+
+def h2_witnesses(plant: OpenLoop) -> Iterator[H2Witness]:
+    """Ever more precise candidates, for a regular plant."""
+    sides = plant, _transposed(plant)
+    with suppress(np.linalg.LinAlgError):
+        solutions = [_Riccati(side) for side in sides]
+        for precision in (float, np.longdouble)[: 1 + (plant.states <= _MOST_EXTENDED_STATES)]:
+            control, filtering = (solution.strict(precision) for solution in solutions)
+            if control and filtering:
+                yield H2Witness(control, filtering)
+
+
+class _Riccati:
+    """The regulator's equation, in natural units."""
+
+    def __init__(self, plant: OpenLoop) -> None:
+        self.units = Units.of(plant)
+        self.loop = self.units.scaled(plant)
+        A, _, B, C, _, _, D, _ = self.loop.matrices
+        self.X = solve_riccati(A, B, C.T @ C, D.T @ D, C.T @ D, discrete=plant.discrete)
+
+    def strict(self, precision: type) -> Storage | None:
+        """Newton's method, for a residual that is just above its rounding."""
+        loop, n = self.loop, self.loop.states
+        storage = Storage(symmetric(self.X).astype(precision), np.zeros(loop.B2.T.shape, precision))
+        storage, lyapunov = self._with_best_gain(storage), None
+        for margin in _MARGINS:
+            M, rounding = storage.dissipation(loop)
+            aim = margin * (rounding[:n] + np.sqrt(EPS) * rounding.max())
+            if n:
+                closed = loop.A + loop.B2 @ storage.F.astype(float)
+                lyapunov = lyapunov or Lyapunov(closed, loop.discrete)
+                step = lyapunov.solve((M[:n, :n] - np.diag(aim)).astype(float))
+                storage = self._with_best_gain(Storage(storage.X + symmetric(step), storage.F))
+            if storage.weight(loop) is not None:
+                x, _, u, z, _, rate = self.units
+                scale = z * z / (1.0 if loop.discrete else rate)
+                return Storage(scale * storage.X / x / x[:, None], u[:, None] * storage.F / x)
+        return None
+
+    def _with_best_gain(self, storage: Storage) -> Storage:
+        n = self.loop.states
+        M = storage.dissipation(self.loop)[0].astype(float)
+        return Storage(storage.X, storage.F - np.linalg.solve(M[n:, n:], M[n:, :n]))
+
+
+def _transposed(plant: OpenLoop) -> OpenLoop:
+    A, B1, B2, C1, C2, D11, D12, D21 = (dense(M).T for M in plant.matrices)
+    return OpenLoop(A, C1, C2, B1, B2, D11, D21, D12, plant.discrete)
+
+
+def _square(M: Array, inner: Array, outer: Array, doubt: Array, share: float, side: int) -> float:
+    """tr(outer M inner M') from above or below, for an M that is right to within `doubt`."""
+    sizes = abs(M) + doubt
+    error = (abs(outer) @ (2 * doubt + share * sizes) @ abs(inner) * sizes).sum()
+    return float((outer @ M @ inner * M).sum() + side * error)
+
+
+def _inverse(M: Array) -> tuple[Array, float]:
+    """Of a definite matrix; and its relative error."""
+    sizes = np.sqrt(np.outer(M.diagonal(), M.diagonal()))
+    condition = np.linalg.cond(M / sizes) if len(M) else 1.0
+    return np.linalg.inv(M / sizes) / sizes, float(4 * len(M) * EPS * condition)
+
+
+def _is_definite(M: Array) -> bool:
+    """By more than the rounding of this test, which is made with a unit diagonal."""
+    if not (np.isfinite(M).all() and (M.diagonal() > 0).all()):
+        return False
+    sizes = np.sqrt(M.diagonal())
+    return bool((np.linalg.eigvalsh(M / sizes / sizes[:, None]) > len(M) ** 2 * EPS).all())
