@@ -5,7 +5,7 @@ import scipy.special
 
 import bmilang as bl
 
-from .checks import MISS, require_at_most, require_negative
+from .checks import MISS, require_at_most, require_equal, require_negative
 from .units import values
 from .verdicts import INFEASIBLE, UNBOUNDED, Truth, require
 
@@ -16,8 +16,7 @@ def _solve_on_plane(units, least, a, total, terms_of, cost_of, is_equal=True):
 
     def cost_of_point(result):
         point = values(result, x)
-        for sign in (1, -1) if is_equal else (1,):
-            require_at_most(list(sign * a * point), sign * total)
+        (require_equal if is_equal else require_at_most)(list(a * point), total)
         return cost_of(point)
 
     row = (units.equal if is_equal else units.at_most)([a[k] * x[k] for k in range(len(a))], total)
@@ -30,7 +29,7 @@ def _weights(rng):
 
 def exponentials(rng, units):
     """The sum of a·exp(x - c) + b·exp(c - x), whose least is that of 2√(ab)."""
-    a, b = _weights(rng)
+    a, b = rng.uniform(0.3, 3, (2, rng.choice([1, 1, 2])))
     centre, x = rng.uniform(-4, 4, len(a)), units.scalars(len(a))
 
     def terms(x, exp):

@@ -24,6 +24,11 @@ def require_at_most(terms, limit=0.0):
     require(np.all(excess <= MISS * size), f"the point misses a row by {np.max(excess):.3g}")
 
 
+def require_equal(terms, value):
+    require_at_most(terms, value)
+    require_at_most([-term for term in terms], -value)
+
+
 def require_negative(terms, size=None):
     """The sum is negative semidefinite. `size` bounds, by entry, what was summed into it."""
     size = sum(map(abs, terms)) if size is None else size

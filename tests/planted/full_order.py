@@ -10,16 +10,20 @@ from .units import OPTIONS, StatedPlant
 from .verdicts import Claim, Truth, judge
 
 
-def _design(rng, units, plant, low, high=None, norm="hinf", dt=0):
-    """Ask for the optimum, which is in [low, high], or for a target above or below it."""
+def _design(rng, units, plant, low, high=None, norm="hinf", dt=0, orders=("full",)):
+    """Ask for the optimum, which is in [low, high], or for a target above or below it.
+
+    Each of the `orders` can reach `high`. A lower one has the full-order optimum as its bound.
+    """
     truth, stated = Truth(low, high or low, is_convex=False), StatedPlant(units, plant, dt)
     unit, options = stated.norm_units[norm], {"starts": 1, **OPTIONS}
-    side, room = rng.choice(["none", "above", "below"], p=[0.5, 0.3, 0.2]), 10 ** rng.uniform(-2, 0)
+    side, room = rng.choice(["none", "above", "below"], p=[0.4, 0.4, 0.2]), 10 ** rng.uniform(-2, 0)
+    order = "full" if side == "none" else orders[rng.integers(len(orders))]
     if side == "above" or (side == "below" and low):
         target = truth.high * (1 + room) if side == "above" else low / (1 + room)
         truth = truth._replace(target=target, needs_optimum=False)
         options["target"] = target * unit
-    result = bl.synthesize(stated.plant, "full", norm, **options)
+    result = bl.synthesize(stated.plant, order, norm, **options)
 
     def achieved():
         return NORMS[norm](close(plant, stated.plain_controller(result.controller)), dt)
@@ -123,7 +127,8 @@ def _matching(rng, units, blocked, rest, sensor, dt=0):
     z = c2 * x2 + d2 * error + level * (c3 * x3 + d3 * w)
     M = np.array([a1 * x1 + b1 * w, a2 * x2 + b2 * error, a3 * x3 + b3 * w, z, y])
     M = M.T if rng.random() < 0.5 else M
-    return _design(rng, units, Plant.of(M[:3, :3], M[:3, 3:], M[3:, :3], M[3:, 3:]), level, dt=dt)
+    plant = Plant.of(M[:3, :3], M[:3, 3:], M[3:, :3], M[3:, 3:])
+    return _design(rng, units, plant, level, dt=dt, orders=("full", 0))
 
 
 def zero_at_rest(rng, units):
@@ -158,9 +163,8 @@ def two_masses(rng):
 def speeds_only(rng, units):
     """The optimum is not known, but is no worse than the best damper."""
     plant = two_masses(rng)
-    return _design(
-        rng, units, plant, 0.0, best_of_gains(plant, -np.linspace(0, 4, 20)[:, None, None])
-    )
+    best = best_of_gains(plant, -np.linspace(0, 4, 20)[:, None, None])
+    return _design(rng, units, plant, 0.0, best, orders=[0])
 
 
 FAMILIES = [

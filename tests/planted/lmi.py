@@ -5,7 +5,7 @@ import scipy.linalg
 
 import bmilang as bl
 
-from .checks import require_at_most, require_negative
+from .checks import require_at_most, require_equal, require_negative
 from .units import values
 from .verdicts import FEASIBLE, INFEASIBLE, UNBOUNDED, Truth, require
 
@@ -190,6 +190,10 @@ def decay_by_feedback(rng, units):
     return units.solve(FEASIBLE, [], constraints, cost_of_point)
 
 
+def _rows(units, E, x, b):
+    return [units.equal([E[i, k] * x[k] for k in range(len(x))], b[i]) for i in range(len(E))]
+
+
 def equalities(rng, units):
     """The distance to a subspace. A last row repeats the others, or contradicts them."""
     count = rng.integers(2, 5)
@@ -206,16 +210,27 @@ def equalities(rng, units):
 
     def cost_of_point(result):
         point = values(result, x)
-        for sign in (1, -1):
-            require_at_most(list(sign * (E * point).T), sign * b)
+        require_equal(list((E * point).T), b)
         return 1 + np.linalg.norm(point - centre)
 
     # The arrow matrix [(t - 1) I, x - centre; *, t - 1] is semidefinite.
     eye = np.eye(count + 1)
     arms = np.array([np.outer(e, eye[-1]) + np.outer(eye[-1], e) for e in eye[:-1]])
     ball = units.pencil([eye - np.tensordot(centre, arms, 1), *arms, -eye], [*x, t])
-    rows = [units.equal([E[i, k] * x[k] for k in range(count)], b[i]) for i in range(len(E))]
-    return units.solve(truth, [t], [ball, *rows], cost_of_point)
+    return units.solve(truth, [t], [ball, *_rows(units, E, x, b)], cost_of_point)
+
+
+def equalities_alone(rng, units):
+    """A square system, whose columns no other constraint gives a scale to."""
+    count = rng.integers(2, 4)
+    E = np.linalg.qr(rng.standard_normal((count, count)))[0]
+    b, x = rng.standard_normal(count), units.scalars(count)
+
+    def cost_of_point(result):
+        require_equal(list((E * values(result, x)).T), b)
+        return 0.0
+
+    return units.solve(FEASIBLE, [], _rows(units, E, x, b), cost_of_point)
 
 
 def bounds(rng, units):
@@ -247,5 +262,6 @@ FAMILIES = [
     decay_rate,
     decay_by_feedback,
     equalities,
+    equalities_alone,
     bounds,
 ]

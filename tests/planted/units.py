@@ -10,7 +10,7 @@ import bmilang as bl
 from .verdicts import Claim, judge
 
 # A backstop in seconds, far above what a case takes. A solve that it cuts short is undecided.
-TIME_LIMIT = 3
+TIME_LIMIT = 2
 OPTIONS = {"workers": 1, "time_limit": TIME_LIMIT}
 
 
@@ -25,8 +25,9 @@ class Units:
         self.rng, self.spread = rng, spread
 
     def factor(self, shape=None):
-        most = round(self.spread * np.log2(10))
-        return 2.0 ** self.rng.integers(-most, most + 1, shape)
+        # The cosine of a uniform angle favours the two ends, where thresholds give way.
+        share = np.cos(self.rng.uniform(0, np.pi, shape))
+        return 2.0 ** np.round(share * self.spread * np.log2(10))
 
     def frame(self, size):
         """A matrix that rescales and reorders a vector's entries, and its inverse."""

@@ -6,7 +6,7 @@ import numpy as np
 
 import bmilang as bl
 
-from .checks import Plant
+from .checks import Plant, require_at_most
 from .units import OPTIONS, TIME_LIMIT, StatedPlant
 from .verdicts import FALSE, UNDECIDED, Claim, Truth, judge, judge_enclosure, require
 
@@ -15,11 +15,15 @@ DESIGN_GAP = 0.012
 
 
 class Dip:
-    """floor + (p - centre)² / 8 for p in [-1, 1]. A negative floor is a narrow window below zero."""
+    """floor + (p - centre)² / 8 for p in [-1, 1]. A negative floor opens a narrow window."""
 
-    def __init__(self, rng, units, signs=(1, -1)):
+    def __init__(self, rng, units, signs=(1, -1), most_bits=12):
         self.centre = rng.choice([-1, 1]) * rng.integers(8, 56) / 64
-        self.floor = rng.choice(signs) * 2.0 ** -rng.integers(10, 22)
+        # A sharp peak takes seconds to prove, and a narrow instability no time to find.
+        sign = rng.choice(signs)
+        self.floor = sign * 2.0 ** -(
+            rng.integers(6, most_bits) if sign > 0 else rng.integers(10, 30)
+        )
         p, c = units.uncertain(-1, 1), self.centre
         spellings = [(p - c) ** 2 / 8, self.floor], [p * p / 8, -c / 4 * p, c * c / 8 + self.floor]
         self.expression = units.sum(units.either(*spellings))
@@ -62,7 +66,7 @@ def h2(rng, units):
 
 
 def abscissa(rng, units):
-    dip = Dip(rng, units)
+    dip = Dip(rng, units, most_bits=30)
     stated, loop = _oscillator(units, dip.expression)
     return _judge_worst(-dip.floor, _worst_case(bl.spectral_abscissa(loop)), stated.rate)
 
@@ -108,13 +112,18 @@ def check(rng, units):
     return verdict
 
 
+def _judge_unproved(truth, claim):
+    """A design that was only sampled may have missed a case, but its bound must still hold."""
+    verdict = judge(truth._replace(low=-inf), claim, lambda: claim.value)
+    outcome = FALSE if verdict.outcome == FALSE else UNDECIDED
+    return verdict._replace(outcome=outcome, status="sampled", high=inf)
+
+
 def _judge_design(truth, result, unit, worst_of_design, must_be_negative=False):
-    """Only a proof promises that the value is the design's worst case."""
+    """The value is the worst case that was found; a proof promises only its bound."""
     claim = Claim.of(result, unit)
     if claim.has_point and result.check != "proof":
-        verdict = judge(truth._replace(low=-inf), claim, lambda: claim.value)
-        outcome = FALSE if verdict.outcome == FALSE else UNDECIDED
-        return verdict._replace(outcome=outcome, status="sampled", high=inf)
+        return _judge_unproved(truth, claim)
 
     def cost_of_point():
         worst, found = worst_of_design(), result.worst_case
@@ -138,6 +147,24 @@ def _robust(optimum):
     return Truth.at(optimum, is_convex=False, needs_optimum=False, gap=DESIGN_GAP)
 
 
+def design_for_inequality(rng, units):
+    """The least t with [t b; b 1] ⪰ 0 is the largest b², and b peaks inside the range."""
+    dip, top, (t,) = Dip(rng, units), rng.uniform(0.5, 2), units.scalars(1)
+    F = -np.array([[[0, 0], [0, 1]], [[1, 0], [0, 0]], [[0, 1], [1, 0]]], dtype=float)
+    least, unit = (top - dip.floor) ** 2, units.factor()
+    problem = bl.Problem(bl.Minimize(unit * t), [units.pencil(F, [t, top - dip.expression])])
+    result = problem.solve(starts=1, **OPTIONS)
+    claim = Claim.of(result, unit)
+    if claim.has_point and result.check != "proof":
+        return _judge_unproved(_robust(least), claim)
+
+    def cost_of_point():
+        require_at_most([least], float(result[t]))
+        return float(result[t])
+
+    return judge(_robust(least), claim, cost_of_point)
+
+
 def design_for_norm(rng, units):
     """A lag that is slowest inside the range. There its norm is √(1 + K²) / (rate - K)."""
     dip, rate = Dip(rng, units), rng.uniform(0.5, 2)
@@ -153,7 +180,7 @@ def design_for_norm(rng, units):
 
 def design_for_stability(rng, units):
     """All the damping that the gain may add just closes the window, or just fails to."""
-    dip, limit = Dip(rng, units), rng.integers(1, 5) / 16
+    dip, limit = Dip(rng, units, (1, 1, -1), most_bits=30), rng.integers(1, 5) / 16
     stated, _ = _oscillator(units, dip.expression - limit)
     result, K = _design(stated, "abscissa", limit)
     truth = _robust(-dip.floor)
@@ -170,6 +197,7 @@ FAMILIES = [
     narrow_margin,
     gain_margin,
     check,
+    design_for_inequality,
     design_for_norm,
     design_for_stability,
 ]
