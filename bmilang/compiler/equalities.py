@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse
 
 from bmilang.compiler.evidence.base import LowerBound
-from bmilang.compiler.evidence.duality import Farkas
+from bmilang.compiler.evidence.stubs import Farkas
 from bmilang.compiler.model import Model, is_linear
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.space import Space

@@ -13,7 +13,7 @@ import numpy as np
 
 from bmilang.compiler.equalities import Contradiction
 from bmilang.compiler.evidence.base import LowerBound
-from bmilang.compiler.evidence.duality import DualPoint
+from bmilang.compiler.evidence.stubs import DualPoint
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.compiler.rewrites.smallest_gains import FIRST_SHARE, gains_of, smallest_gains

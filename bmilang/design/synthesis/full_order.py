@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bmilang.compiler.evidence.duality import DualPoint
+from bmilang.compiler.evidence.stubs import DualPoint
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.design.controllers.structures import fixed_order

@@ -11,7 +11,7 @@ import numpy as np
 
 from bmilang.compiler.equalities import eliminate_equalities
 from bmilang.compiler.evidence.base import Stationary
-from bmilang.compiler.evidence.duality import DualPoint, Farkas
+from bmilang.compiler.evidence.stubs import DualPoint, Farkas
 from bmilang.compiler.model import Model, mentions
 from bmilang.compiler.program import compile_program
 from bmilang.compiler.recognition.definite import is_kept_definite

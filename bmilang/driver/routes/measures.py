@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from bmilang.compiler.evidence.duality import DualPoint
+from bmilang.compiler.evidence.stubs import DualPoint
 from bmilang.compiler.model import Model
 from bmilang.compiler.program import compile_program
 from bmilang.compiler.projected_loops import ProjectedLoops

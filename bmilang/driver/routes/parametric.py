@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from bmilang.compiler.evidence.duality import DualPoint
+from bmilang.compiler.evidence.duality import DualPoint, Multiplier
 from bmilang.compiler.model import Model
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
@@ -18,6 +20,7 @@ from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.graph import Point
 from bmilang.numerics.arrays import Vector
 from bmilang.numerics.sdp.small import Part, solve_small
+from bmilang.solvers.methods.convex.certificates import LENIENCY
 
 # With more coefficients than this, compiling is the lesser cost and structure starts to pay.
 _MOST_COEFFICIENTS = 100_000
@@ -32,6 +35,9 @@ class ParametricLmi:
         is_fixed = {v: np.full(v._dims, float(v._is_parameter)) for v in model.variables}
         self._free = np.flatnonzero(self._space.pack(is_fixed) == 0)
         self._directions = np.eye(self._space.size)[self._free]
+        self._moving = Space(
+            self._space.variables, np.ones(len(self._free)), self._free, self._directions.T
+        )
         sides = bound_expressions(self._space, self._free, np.ones(len(self._free)))
         self._constraints = [c for c in model.constraints if isinstance(c, ExpressionConstraint)]
         self._constraints += [Inequality(side, as_expression(0.0)) for side in sides]
@@ -58,17 +64,23 @@ class ParametricLmi:
         parts = [
             self._part(*pair, at) for pair in zip(self._constraints, self._operators, strict=True)
         ]
-        found = solve_small(c, self._cost.value(at).item(), parts)
-        if found is None or not found.error <= tol:
+        found = solve_small(c, parts)
+        if found is None:
             return None
+        pairs = list(zip(self._constraints, found.multipliers, strict=True))
+        space = replace(self._moving, offset=at.copy())
+        dual = DualPoint(space, self._cost.expression, [Multiplier.of(*p) for p in pairs], found.x)
         at[self._free] = found.x
-        pairs = zip(self._constraints, found.multipliers, strict=True)
+        cost = self._cost.value(at).item()
+        unit = dual.unit(cost, found.cost_size)
+        if not (gap := abs(cost - dual.value) / unit) <= tol:
+            return None
         duals = {
             c._key: Z.reshape(c.expression.shape) if c.expression.shape else Z.item()
             for c, Z in pairs
         }
-        dual = DualPoint(found.bound, accuracy=100 * tol, resolution=1e-8)
-        answer = Answer(self._space.point(at), "convex", (dual,), found.error, duals)
+        evidence = dual.within(LENIENCY * tol, LENIENCY * tol * unit)
+        answer = Answer(self._space.point(at), "convex", (evidence,), gap, duals)
         return self._chain.invert(answer)
 
     def _part(self, constraint: ExpressionConstraint, F: Operator, at: Vector) -> Part:

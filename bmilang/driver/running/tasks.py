@@ -72,11 +72,9 @@ class Task:
         x = self.starts(self.index)
         if not len(x):
             yield (only := confirm(self.program, evaluate(self.program, x)))
-            return (
-                replace(only, evidence=(DualPoint(only.value, accuracy=1e-6),))
-                if self.method == "convex"
-                else only
-            )
+            cost = self.program.cost and self.program.cost.expression
+            dual = DualPoint(self.program.space, cost, (), x, accuracy=1e-6)
+            return replace(only, evidence=(dual,)) if self.method == "convex" else only
         if not (method.smooth or method.stabilises):
             X, excess = yield from stabilise(self.program, x[None], steps=150)
             if not excess[0] <= 0:

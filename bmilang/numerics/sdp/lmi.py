@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from bmilang.numerics.arrays import Array, Matrix, Vector
+from bmilang.numerics.arrays import Array, Matrix, Vector, transposed
+from bmilang.numerics.sdp.certificates import REFUTING, Lagrangian, diagonal_roots, entry_sizes
 from bmilang.numerics.sdp.frames import Frames
 from bmilang.numerics.sdp.kronecker import KroneckerSum, MatrixSlot
 from bmilang.numerics.sdp.maps import LargeBlocks, StackMap, powered
@@ -23,6 +24,8 @@ _MOST_BALANCING_ROUNDS = 30
 _BALANCED = 1.3
 # Rounding can make the Schur complement indefinite; its diagonal is then raised by these shares.
 _RIDGES = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6)
+# Coefficients that depend on each other are parted by this share of their length.
+_ORTHOGONAL_RIDGE = 1e-14
 
 
 class Units(NamedTuple):
@@ -42,6 +45,7 @@ class Lmi:
     basis: Matrix | None = None
     # The variables that occur in factors alone, if the basis does no more than select entries.
     untied: Sequence[MatrixSlot] = ()
+    given_units: Units | None = None
 
     def apply(self, x: Vector) -> Stacks:
         entries = x if self.basis is None else self.basis @ x
@@ -97,6 +101,8 @@ class Lmi:
 
         b counts as one more variable. Unlike equal sums, equal means can always be had.
         """
+        if self.given_units is not None:
+            return self.given_units
         squared, pattern = self.squared, self._powered(0)
         ones, weights = [np.ones(b.shape) for b in self.b], [np.ones(b.shape[:2]) for b in self.b]
         counts = np.append(pattern.adjoint(ones), inner(pattern.b, ones))
@@ -134,21 +140,47 @@ class Lmi:
             return lambda right: frames.forward(solve(frames.backward(right)))
         return lambda right: B.T @ frames.forward(B @ solve(B.T @ frames.backward(B @ right)))
 
+    @cached_property
+    def _coefficients(self) -> Stacks:
+        columns = [self.apply(unit) for unit in np.eye(len(self.c))]
+        return [np.array(stack) for stack in zip(*columns, strict=True)]
+
+    def orthogonal_solver(self, R: Stacks) -> Callable[[Vector], Vector]:
+        """The same by a QR factor of the R'AᵢR, whose condition number is only the root."""
+        scaled = (transposed(one) @ A @ one for A, one in zip(self._coefficients, R, strict=True))
+        V = np.hstack([A.reshape(len(A), -1) for A in scaled])
+        lengths = np.linalg.norm(V, axis=1)
+        ridge = np.diag(np.where(lengths > 0, _ORTHOGONAL_RIDGE * lengths, 1e100))
+        factor = np.linalg.qr(np.vstack([V.T, ridge]), mode="r")
+        return lambda right: lapack.dpotrs(factor, right)[0]
+
     def with_constant(self, b: Stacks) -> Lmi:
         return replace(self, b=b)
 
-    def optimality_error(self, x: Vector, Z: Stacks, unit: float) -> float:
-        """The duality gap and dual residual of x and Z ⪰ 0, relative to a cost of size `unit`."""
-        residual = self.c + self.adjoint(Z)
-        summed = abs(self.c) + np.sqrt(self.squared.adjoint([one**2 for one in Z]))
-        dual = abs(residual) / (summed + unit / np.maximum(abs(x), self.units.x))
-        gap = max(abs(inner(Z, self.value(x))), abs(self.c @ x - inner(self.b, Z)))
-        return float(max(dual.max(initial=0.0), gap / unit))
+    @cached_property
+    def without_cost(self) -> Lmi:
+        return replace(self, c=0 * self.c, given_units=self.units) if self.c.any() else self
+
+    def in_units_of(self, S: Stacks) -> Lmi:
+        """With units in which the diagonal of S is 1, and no entry of x has terms far from that."""
+        weights = [1 / entry_sizes(one) ** 2 for one in S]
+        x = np.sqrt(_quotient(np.ones(len(self.c)), self.squared.adjoint(weights)))
+        return replace(self, given_units=Units(x, list(map(diagonal_roots, S))))
+
+    def lagrangian(self, Z: Stacks) -> Lagrangian:
+        """The sizes of the residual's terms are added in squares, which errs on the strict side."""
+        sizes = list(map(entry_sizes, Z))
+        return Lagrangian(
+            inner(self.b, Z),
+            inner([abs(b) for b in self.b], sizes),
+            self.c + self.adjoint(Z),
+            abs(self.c) + np.sqrt(self.squared.adjoint([size**2 for size in sizes])),
+        )
 
     def excluded_radius(self, Z: Stacks) -> float:
         """By Farkas's lemma, Z ⪰ 0 shows that no x this short, in its units, is feasible."""
         sizes = inner([abs(b) for b in self.b], [abs(one) for one in Z])
-        contradiction = inner(self.b, Z) - 1e-12 * sizes
+        contradiction = inner(self.b, Z) - REFUTING * sizes
         return float(contradiction / (np.linalg.norm(self.adjoint(Z) * self.units.x) + 1e-300))
 
 

@@ -6,9 +6,9 @@ corrector in the scaling of Nesterov and Todd. Once a step in x has had full len
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -44,18 +44,23 @@ class PrimalDual:
             return False
 
 
-def follow_central_path(lmi: Lmi, size: float) -> Iterator[PrimalDual]:
+def follow_central_path(lmi: Lmi, size: float, is_careful: bool = False) -> Iterator[PrimalDual]:
     """Yield each iterate, until the arithmetic allows no further step. The caller judges them.
 
-    `size` is that of the first S and Z, in balanced units.
+    `size` is that of the first S and Z, in balanced units. A careful run takes its steps from QR
+    factors, for which it writes out every coefficient.
     """
     price = size * (lmi.cost_unit or 1.0)
     Z = [price / np.where(D > 0, D, np.inf) for D in lmi.identity]
     point = PrimalDual(lmi, np.zeros(len(lmi.c)), [size * D for D in lmi.identity], Z, 1.0)
-    frames = Frames(lmi.untied)
+    solver = (
+        lmi.orthogonal_solver
+        if is_careful
+        else partial(lmi.newton_solver, frames=Frames(lmi.untied))
+    )
     while True:
         try:
-            point, length = _Newton(point, frames).advance()
+            point, length = _Newton(point, solver).advance()
         except np.linalg.LinAlgError:
             return
         if not (length > _SHORTEST_STEP and np.isfinite(point.x).all()):
@@ -95,13 +100,15 @@ class _Scaling:
 
 
 class _Newton:
-    def __init__(self, point: PrimalDual, frames: Frames) -> None:
+    def __init__(
+        self, point: PrimalDual, solver: Callable[[Stacks], Callable[[Vector], Vector]]
+    ) -> None:
         self.point, self.lmi = point, point.lmi
         self.scalings = list(map(_Scaling, point.S, point.Z))
         self.residuals = [F + S for F, S in zip(point.F, point.S, strict=True)]
         self.scaled_residuals = list(map(_Scaling.scaled, self.scalings, self.residuals))
         self.dual_residual = self.lmi.c + self.lmi.adjoint(point.Z)
-        self.solve = self.lmi.newton_solver([s.R for s in self.scalings], frames)
+        self.solve = solver([s.R for s in self.scalings])
 
     def advance(self) -> tuple[PrimalDual, float]:
         point, scalings = self.point, self.scalings

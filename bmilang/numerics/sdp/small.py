@@ -1,4 +1,4 @@
-"""A small dense LMI, handed straight to Clarabel, with its answer checked here."""
+"""A small dense LMI, handed straight to Clarabel. Its answer is for the caller to check."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -12,8 +12,6 @@ from bmilang.numerics.arrays import Array, Vector
 # Each inequality is tightened by this share of its data, so that the answer lies strictly inside.
 _TIGHTENING = 2e-9
 _SOLVER_TOLERANCE = 5e-10
-# Errors are relative to the cost, or to this share of its natural size if the optimum is near zero.
-_ZERO_COST = 1e-2
 
 
 class Part(NamedTuple):
@@ -25,16 +23,15 @@ class Part(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """`error` is the larger of the relative duality gap and dual residual."""
+    """`cost_size` is the natural size of the cost, for an optimum near zero."""
 
     x: Vector
     multipliers: list[Array]
-    bound: float
-    error: float
+    cost_size: float
 
 
-def solve_small(c: Vector, offset: float, parts: Sequence[Part]) -> Solution | None:
-    """Minimise c'x + offset. None unless there is a point, and a multiplier in the dual cone."""
+def solve_small(c: Vector, parts: Sequence[Part]) -> Solution | None:
+    """Minimise c'x. None unless the data and the answer are finite."""
     A = np.concatenate([_packed(p, p.A) for p in parts], axis=1)
     b = np.concatenate(constants := [_packed(p, p.b) for p in parts])
     tightened = np.concatenate([_packed(p, p.b + _room(p, b)) for p in parts])
@@ -42,18 +39,10 @@ def solve_small(c: Vector, offset: float, parts: Sequence[Part]) -> Solution | N
         return None
     sizes = [(p.kind, len(p.b) if p.kind == "matrix" else p.b.size) for p in parts]
     x, z, _ = solve_cones(c, A, tightened, sizes, _SOLVER_TOLERANCE)
-    pieces = np.split(z, np.cumsum([constant.size for constant in constants])[:-1])
-    multipliers = list(map(_unpacked, parts, pieces))
-    if not (
-        np.isfinite(x).all() and np.isfinite(z).all() and all(map(_is_dual, parts, multipliers))
-    ):
+    if not (np.isfinite(x).all() and np.isfinite(z).all()):
         return None
-    # The size at which each entry of x starts to matter.
-    reach = np.maximum(abs(x), abs(b).max() / np.maximum(abs(A).max(axis=1), 1e-300))
-    unit = max(abs(c @ x + offset), _ZERO_COST * float(abs(c) @ np.minimum(reach, 1.0)), 1e-300)
-    residual, gap = c + A @ z, max(abs(c @ x - b @ z), abs(z @ (x @ A + b)))
-    dual = (abs(residual) / (abs(c) + abs(A) @ abs(z) + unit / reach)).max()
-    return Solution(x, multipliers, offset + b @ z - abs(residual @ x), max(dual, gap / unit))
+    pieces = np.split(z, np.cumsum([constant.size for constant in constants])[:-1])
+    return Solution(x, list(map(_unpacked, parts, pieces)), float(abs(c) @ abs(x)))
 
 
 def solve_cones(
@@ -101,11 +90,6 @@ def _packed(part: Part, M: Array) -> Array:
 
 def _unpacked(part: Part, z: Vector) -> Array:
     return unpacked(z, len(part.b)) if part.kind == "matrix" else z.reshape(part.b.shape)
-
-
-def _is_dual(part: Part, Z: Array) -> bool:
-    lowest = np.linalg.eigvalsh(Z)[0] if part.kind == "matrix" else Z.min()
-    return part.kind == "zero" or bool(lowest >= -1e-14 * abs(Z).max())
 
 
 @cache

@@ -20,8 +20,8 @@ from dataclasses import replace
 import numpy as np
 
 from bmilang.compiler.evidence.base import Evidence, Stationary
-from bmilang.compiler.evidence.duality import DualPoint
 from bmilang.compiler.evidence.rays import Ray
+from bmilang.compiler.evidence.stubs import DualPoint
 from bmilang.compiler.multipliers import user_duals
 from bmilang.compiler.program import Program
 from bmilang.compiler.restoration import NoExactPoint, restored

@@ -1,44 +1,61 @@
-"""Certificates for a conic form: each is computed by a solver, and then checked here."""
+"""From a solver's multiplier to evidence on the program. The evidence's own check decides."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
+from bmilang.compiler.evidence.duality import DualPoint, Farkas, Multiplier
+from bmilang.compiler.multipliers import user_duals
 from bmilang.numerics.arrays import Vector
-from bmilang.solvers.methods.convex.conic_form import ConicForm
+from bmilang.numerics.sdp.lmi import Lmi, Stacks
+from bmilang.numerics.sdp.purify import purified
+from bmilang.solvers.iterate import Iterate
+from bmilang.solvers.smooth.problem import Stacked
 
-# A certificate must rule out all points up to the reciprocal of this, in balanced units.
-_CERTAINTY = 1e-6
-
-
-def optimality_error(form: ConicForm, x: Vector, z: Vector, unit: float) -> float:
-    """The duality gap and the dual residual of x and z ⪰ 0, relative to a cost of size `unit`."""
-    residual = form.c + form.A.T @ z
-    summed = abs(form.c) + abs(form.A).T @ abs(z)
-    dual = abs(residual) / (summed + unit / np.maximum(abs(x), 1.0))
-    gap = max(abs(z @ (form.A @ x + form.b)), abs(form.c @ x - form.b @ z))
-    return float(max(dual.max(), gap / unit))
+# When an optimum is not attained, the gap stays large. This multiple of the tolerance is accepted
+# if nothing gives a smaller one, and the result says so.
+LENIENCY = 100.0
 
 
-def settle_feasibility(form: ConicForm, deadline: float) -> tuple[Vector | None, bool]:
-    """Minimise t ≥ -1 subject to A x + b ⪯ t I, for a balanced form.
-
-    Return x, and whether the multiplier proves infeasibility: z ⪰ 0, A'z = 0 and b'z > 0.
-    """
-    n = len(form.c)
-    elastic = replace(form, c=np.zeros(n)).with_column(-form.identity, cost=1.0)
-    _, x, z = elastic.with_row(-elastic.c, -1.0).solve(deadline)
-    if x is None or z is None:
-        return None, False
-    z = form.nearest_semidefinite(z[:-1])
-    contradiction = form.b @ z - 1e-12 * abs(form.b) @ abs(z)
-    return x[:-1], bool(x[-1] > 0 and abs(form.A.T @ z).max() < _CERTAINTY * contradiction)
+def refutation(stacked: Stacked, lmi: Lmi, Z: Stacks) -> Farkas | None:
+    """A certificate of infeasibility that holds, made from Z, if there is one."""
+    space, lmi = stacked.program.space, lmi.without_cost
+    for one in chain([Z], purified(lmi, Z, clear_ranks=True)):
+        farkas = Farkas(space, _multipliers(stacked, one), lmi.units.x / space.scale)
+        if farkas.value == math.inf:
+            return farkas
+    return None
 
 
-def has_improving_ray(form: ConicForm, deadline: float) -> bool:
-    """Whether some d has A d ⪯ 0 and c'd < 0, for a balanced form."""
-    cone = replace(form, b=np.zeros(len(form.b)))
-    d = cone.with_row(-form.c, -1.0).solve(deadline).x
-    if d is None or not form.c @ d < -0.5:
-        return False
-    return form.top(form.A @ d) <= 1e-2 * _CERTAINTY
+def with_bound(stacked: Stacked, lmi: Lmi, best: Iterate, Z: Stacks, tol: float) -> Iterate:
+    """`best` with the multiplier Z, the relative gap that it leaves, and any bound that it proves."""
+    program, accuracy = stacked.program, LENIENCY * tol
+    duals = user_duals(program, best.x, stacked.by_block(Z, np.zeros(0)))
+    dual = _first_bound(stacked, chain([Z], purified(lmi, Z)), best.x)
+    if dual is None:
+        return replace(best, duals=duals, stationarity=math.inf)
+    unit = dual.unit(best.value, lmi.cost_unit)
+    gap = abs(best.value - dual.value) / unit
+    # Only a bound that is close enough ends the search.
+    closeness = {"accuracy": accuracy, "resolution": accuracy * unit} if gap <= accuracy else {}
+    return replace(
+        best,
+        stationarity=gap,
+        duals=duals,
+        evidence=(dual.within(**closeness),),
+        note=f"The duality gap is {gap:.1e}." if gap > tol else "",
+    )
+
+
+def _first_bound(stacked: Stacked, candidates: Iterable[Stacks], x: Vector) -> DualPoint | None:
+    program = stacked.program
+    cost = None if program.cost is None else program.cost.expression
+    duals = (DualPoint(program.space, cost, _multipliers(stacked, Z), x) for Z in candidates)
+    return next((dual for dual in duals if dual.value > -math.inf), None)
+
+
+def _multipliers(stacked: Stacked, Z: Stacks) -> list[Multiplier]:
+    return [Multiplier.of(b.constraint, one) for b, one in stacked.by_block(Z, np.zeros(0))]

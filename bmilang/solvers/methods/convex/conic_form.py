@@ -22,6 +22,8 @@ from bmilang.solvers.smooth.problem import Stacked
 _CHUNK_ENTRIES = 2_000_000
 # Clarabel factors a dense matrix with a row for each entry of a block's triangle.
 _LARGEST_FOR_CLARABEL = 2500**3
+# A multiplier may lead to a certificate if its residual is below this share of its contradiction.
+_PROMISING = 1e-3
 
 
 class ConicAnswer(NamedTuple):
@@ -71,11 +73,6 @@ class ConicForm:
     @cached_property
     def identity(self) -> Vector:
         return flattened([np.tile(np.eye(side), (count, 1, 1)) for count, side in self.shapes])
-
-    def top(self, entries: Vector) -> float:
-        """The largest eigenvalue of all the matrices."""
-        tops = (np.linalg.eigvalsh(symmetric(M)).max() for M in self.stacks(entries))
-        return float(max(tops, default=-math.inf))
 
     def nearest_semidefinite(self, entries: Vector) -> Vector:
         stacks = []
@@ -162,6 +159,21 @@ class ConicForm:
         z = flattened([c.dual_value for c in constraints])
         finite = np.isfinite(x.value).all() and np.isfinite(z).all()
         return ConicAnswer(status, x.value, z) if finite else ConicAnswer("unknown")
+
+    def deepest_point(self, deadline: float) -> tuple[Vector | None, Vector | None]:
+        """Minimise t ≥ -1 subject to A x + b ⪯ t I. Return x, and z if that leaves t clearly positive."""
+        elastic = replace(self, c=0 * self.c).with_column(-self.identity, cost=1.0)
+        _, x, z = elastic.with_row(-elastic.c, -1.0).solve(deadline)
+        if x is None or z is None:
+            return None, None
+        z = self.nearest_semidefinite(z[:-1])
+        is_outside = x[-1] > 0 and abs(self.A.T @ z).max() < _PROMISING * (self.b @ z)
+        return x[:-1], z if is_outside else None
+
+    def improving_direction(self, deadline: float) -> Vector | None:
+        """What the solver takes for a d with A d ⪯ 0 and c'd = -1."""
+        d = replace(self, b=0 * self.b).with_row(-self.c, -1.0).solve(deadline).x
+        return d if d is not None and self.c @ d < -0.5 else None
 
     def _solver_options(self, seconds: float) -> dict[str, Any]:
         if self.is_large:

@@ -8,33 +8,41 @@ from itertools import islice
 
 import numpy as np
 
+from bmilang.compiler.evidence.duality import ZERO_COST
 from bmilang.numerics.arrays import Vector
-from bmilang.numerics.sdp.lmi import Lmi, Stacks, inner
+from bmilang.numerics.sdp.certificates import entry_sizes, have_clear_ranks
+from bmilang.numerics.sdp.lmi import Lmi, Stacks
 from bmilang.numerics.sdp.primal_dual import PrimalDual, follow_central_path
+from bmilang.numerics.sdp.purify import purified
 
 # The sizes of the first start and of the retry, in balanced units. One that is smaller than the
 # solution stalls; a larger one costs a step for each decade. Without a cost, x ends that large.
 _SIZES, _FEASIBILITY_SIZES = (1e5, 1e11), (1e2, 1e8)
+# Then it starts again so many times in the units of its last iterate, at this size.
+_MOST_RESCALINGS, _RESCALED_SIZE = 4, 1e4
+# Up to this many operations for a QR factor, those runs are careful ones.
+_CAREFUL_STEP = 3e8
 _MOST_ITERATIONS = 100
 # Near the end, a run has stalled after so many steps that do not halve its error.
 _NEAR_THE_END, _PATIENCE = 1e-3, 5
-# A certificate of infeasibility must rule out all points up to this length, in balanced units;
-# the second is for the last one, where the arithmetic allows no further progress.
-_EXCLUDED, _EXCLUDED_AT_A_STALL = 1e12, 1e9
-# If the inequality still needs a shift this small beside x, it has no interior worth the name.
+# A multiplier is worth purifying once it rules out all points up to this length, in balanced
+# units; the second is for the last one, where the arithmetic allows no further progress.
+_PROMISING, _PROMISING_AT_A_STALL = 1e12, 1e3
+# If the inequality still needs a shift this small beside x, it may well have no interior.
 # The second is for where the arithmetic allows no further progress.
 _THINNEST, _THIN_AT_A_STALL = 1e-15, 1e-7
-_NARROW = 1e-13
 # A cost below this many times its unit is taken to fall for ever, subject to a check.
 _FALLING = 1e13
-# Errors are relative to the cost, or to this share of its unit if the optimum is near zero.
-_ZERO_COST = 1e-6
+# A cost that may be zero is followed down to this share of its unit, in case it is only small.
+_SMALLEST_COST = 1e-20
 
 
 @dataclass
 class LmiRun:
     """`inside` holds the strictly feasible points, each better than the last, and `Z` the
-    multiplier that fits best, with its `error`.
+    multiplier that fits best, with its `error`, which only guides the run.
+
+    `obstacle` is a multiplier that proves that there is no interior, or even no point.
     """
 
     lmi: Lmi
@@ -43,71 +51,116 @@ class LmiRun:
     last: PrimalDual | None = None
     Z: Stacks | None = None
     error: float = math.inf
-    is_infeasible: bool = False
-    is_thin: bool = False
-    # Whether its interior was found only just before it would have been called thin.
-    is_narrow: bool = False
+    obstacle: Stacks | None = None
     is_falling: bool = False
+    # No feasible x has all its entries below this.
+    excluded: float = 0.0
 
     def steps(self, tol: float, deadline: float) -> Iterator[PrimalDual]:
-        has_cost = bool(self.lmi.c.any())
-        for size in _SIZES if has_cost else _FEASIBILITY_SIZES:
-            errors: list[float] = []
-            shifts = [size]
-            for point in islice(follow_central_path(self.lmi, size), _MOST_ITERATIONS):
-                self._note(point)
-                yield point
-                errors.append(self.error)
-                reach = abs(point.x / self.lmi.units.x).max(initial=1.0)
-                shifts.append(math.inf if self.inside else point.infeasibility * size / reach)
-                self.is_narrow = min(shifts) < _NARROW
-                is_proved = self.error <= tol or self.is_infeasible or self.is_falling
-                if is_proved or time.time() > deadline:
-                    return
-                if _has_stalled(errors, _NEAR_THE_END):
-                    break
-                if not has_cost and (
-                    shifts[-1] < _THINNEST or _has_stalled(shifts, _THIN_AT_A_STALL)
-                ):
-                    break
-            self.is_thin = not has_cost and shifts[-1] < _THIN_AT_A_STALL
-            if self.last and not self.inside:
-                self.is_infeasible = self.refutes(self.last.Z, _EXCLUDED_AT_A_STALL)
-            if self.error < _NEAR_THE_END or self.is_thin or self.is_infeasible:
+        for size in _SIZES if self.lmi.c.any() else _FEASIBILITY_SIZES:
+            yield from self._follow(follow_central_path(self.lmi, size), size, tol, deadline)
+            if self._is_over(deadline):
                 return
+        for _ in range(_MOST_RESCALINGS):
+            yield from self.again(tol, deadline)
+            if self._is_over(deadline):
+                return
+
+    def again(self, tol: float, deadline: float) -> Iterator[PrimalDual]:
+        """One more run, in the units of the last iterate."""
+        if self.last is None:
+            return
+        lmi = self.lmi.in_units_of(self._slack_sizes(self.last))
+        is_careful = len(lmi.c) ** 2 * sum(b.size for b in lmi.b) <= _CAREFUL_STEP
+        path = follow_central_path(lmi, _RESCALED_SIZE, is_careful)
+        yield from self._follow(path, _RESCALED_SIZE, tol, deadline)
+
+    def _slack_sizes(self, point: PrimalDual) -> Stacks:
+        """The size of the terms in each matrix, or of its slack."""
+        squares = zip(self.lmi.squared.value(point.x**2), point.S, strict=True)
+        return [np.sqrt(abs(F)) + entry_sizes(S) for F, S in squares]
+
+    def _is_over(self, deadline: float) -> bool:
+        is_decided = self.error < _NEAR_THE_END or self.obstacle is not None or self.is_falling
+        return is_decided or time.time() > deadline
+
+    def _follow(
+        self, path: Iterator[PrimalDual], size: float, tol: float, deadline: float
+    ) -> Iterator[PrimalDual]:
+        has_cost, errors, shifts, goal = bool(self.lmi.c.any()), [], [size], _PROMISING
+        point, radius = None, 0.0
+        for point in islice(path, _MOST_ITERATIONS):
+            self._note(point)
+            yield point
+            errors.append(self.error)
+            reach = abs(point.x / point.lmi.units.x).max(initial=1.0)
+            shifts.append(math.inf if self.inside else point.infeasibility * size / reach)
+            if not self.inside and (radius := point.lmi.excluded_radius(point.Z)) > goal:
+                self.obstacle, goal = _obstacle(point), radius * _PROMISING
+            is_settled = self.error <= tol and self._is_relative(tol)
+            if is_settled or self.obstacle or self.is_falling or time.time() > deadline:
+                return
+            if _has_stalled(errors, _NEAR_THE_END):
+                break
+            if not has_cost and (shifts[-1] < _THINNEST or _has_stalled(shifts, _THIN_AT_A_STALL)):
+                break
+        is_promising = radius > _PROMISING_AT_A_STALL or shifts[-1] < _THIN_AT_A_STALL
+        if point and not self.inside:
+            self.obstacle = _obstacle(point) if is_promising else None
+            self.excluded = max(self.excluded, _excluded(point))
 
     def _note(self, point: PrimalDual) -> None:
         lmi, self.last = self.lmi, point
         if point.is_interior and (not self.inside or lmi.c @ point.x < lmi.c @ self.inside[-1]):
             self.inside.append(point.x)
         if not self.inside:
-            self.is_infeasible = self.refutes(point.Z, _EXCLUDED)
-        elif not lmi.c.any():
+            return
+        if not lmi.c.any():
             self.Z, self.error = [0 * Z for Z in point.Z], 0.0
         else:
-            self.is_falling = float(lmi.c @ point.x) < -_FALLING * lmi.cost_unit
+            self.is_falling = float(lmi.c @ point.x) < -_FALLING * point.lmi.cost_unit
             known = [point.Z] if self.Z is None or self.error > _NEAR_THE_END else [point.Z, self.Z]
-            errors = [lmi.optimality_error(self.inside[-1], Z, self.unit) for Z in known]
+            errors = [self._error(Z) for Z in known]
             self.Z, self.error = known[int(np.argmin(errors))], min(errors)
 
-    def refutes(self, Z: Stacks, radius: float = _EXCLUDED_AT_A_STALL) -> bool:
-        return self.lmi.excluded_radius(Z) > radius
+    def _error(self, Z: Stacks) -> float:
+        """The gap, and what the residual is worth at the best point, relative to the cost."""
+        lmi, x, unit = self.lmi, self.inside[-1], self._unit
+        constant, _, residual, sizes = lmi.lagrangian(Z)
+        dual = abs(residual) / (sizes + unit / np.maximum(abs(x), lmi.units.x))
+        gap = abs(lmi.c @ x - constant) + abs(residual) @ abs(x)
+        return float(max(dual.max(initial=0.0), gap / unit))
+
+    def _is_relative(self, tol: float) -> bool:
+        """Whether the error is small beside the cost itself, however small that is."""
+        return self.error * self._unit <= max(
+            tol * abs(self.value), _SMALLEST_COST * self.lmi.cost_unit
+        )
 
     @property
     def value(self) -> float:
         return float(self.offset + self.lmi.c @ self.inside[-1])
 
     @property
-    def unit(self) -> float:
-        return max(abs(self.value), _ZERO_COST * self.lmi.cost_unit)
+    def _unit(self) -> float:
+        return max(abs(self.value), ZERO_COST * self.lmi.cost_unit)
 
-    @property
-    def bound(self) -> float:
-        """The dual value, less what the multiplier's residual could hide at points of this size."""
-        assert self.Z is not None
-        residual = self.lmi.c + self.lmi.adjoint(self.Z)
-        dual = self.offset + inner(self.lmi.b, self.Z) - abs(residual @ self.inside[-1])
-        return float(min(dual, self.value))
+
+def _obstacle(point: PrimalDual) -> Stacks | None:
+    """Its multiplier, purified until it refutes the inequality with every row taken as strict."""
+    lmi = point.lmi.without_cost
+    for Z in purified(lmi, point.Z, clear_ranks=True):
+        if not any(one.any() for one in Z):
+            continue
+        lagrangian = lmi.lagrangian(Z)
+        if lagrangian.refutes(lmi.units.x, math.inf) and have_clear_ranks(Z):
+            return Z
+    return None
+
+
+def _excluded(point: PrimalDual) -> float:
+    lagrangian = point.lmi.without_cost.lagrangian(point.Z)
+    return lagrangian.constant / (lagrangian.doubt(np.ones(len(point.x))) or math.inf)
 
 
 def _has_stalled(errors: list[float], below: float) -> bool:

@@ -1,25 +1,24 @@
 """Linear matrix inequalities, by our own primal-dual method where that is the cheaper one.
 
-No status is taken on trust. "optimal" needs a feasible x and a Z ⪰ 0 with a small dual residual and
-gap; "infeasible" a Farkas certificate; "unbounded" a feasible point and an improving ray. What our
-method leaves unproved goes to cvxpy, as does a problem that suits a sparse or first-order solver.
+No status is taken on trust: each needs evidence that checks itself on the program. What our method
+leaves unproved goes to cvxpy, as does a problem that suits a sparse or first-order solver.
 """
 
+import time
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from bmilang.compiler.evidence.duality import DualPoint, Farkas
-from bmilang.compiler.multipliers import user_duals
 from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.memory import memory_limit
-from bmilang.numerics.sdp.lmi import Lmi
+from bmilang.numerics.sdp.lmi import Lmi, Stacks
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
+from bmilang.solvers.methods.convex.certificates import refutation, with_bound
 from bmilang.solvers.methods.convex.lmi_run import LmiRun
 from bmilang.solvers.methods.convex.scalar_search import search_scalars
-from bmilang.solvers.methods.convex.through_cvxpy import LENIENCY, gap_note, solve_through_cvxpy
+from bmilang.solvers.methods.convex.through_cvxpy import solve_through_cvxpy
 from bmilang.solvers.smooth.problem import Stacked
 from bmilang.solvers.unbounded import endless_ray
 
@@ -61,76 +60,97 @@ def _conic_operations(stacked: Stacked) -> float:
 def _by_primal_dual(
     stacked: Stacked, settings: Settings
 ) -> Generator[Iterate, None, Iterate | None]:
-    """Return the best point, with the evidence for what is proved; None if there is no point to show."""
-    program = stacked.program
-    zero, scale = np.zeros(program.space.size), program.space.scale
-    lmi = stacked.lmi(zero)
-    bare = lmi.with_constant([b - m for b, m in zip(lmi.b, stacked.margins(), strict=True)])
-    if not (lmi.c.any() or any(b.any() for b in bare.b)):
-        return _on_cone(stacked, bare, settings)
-    run = LmiRun(lmi, float(stacked.values(zero).f))
-    for point in run.steps(settings.tol / 10, settings.deadline):
-        excess = max(float(F.diagonal(axis1=1, axis2=2).max()) for F in point.F)
-        violation = 0.0 if point.is_interior else max(excess, point.infeasibility)
-        yield Iterate(point.x / scale, run.offset + float(lmi.c @ point.x), violation)
+    """Return the best point, with the evidence for what is proved; None if there is none to show."""
+    lmi, margins = stacked.lmi(np.zeros(stacked.program.space.size)), stacked.margins()
+    bare = [b - margin for b, margin in zip(lmi.b, margins, strict=True)]
+    if not (lmi.c.any() or any(b.any() for b in bare)):
+        return _on_cone(stacked, lmi.with_constant(bare), settings)
+    result = yield from _solved(stacked, lmi, settings)
+    if (result and result.is_solved) or not any(M.any() for M in _default_margins(stacked)):
+        return result
+    # In awkward units a margin can be all that contradicts, or move the optimum. Interior points
+    # are strict without it.
+    written = [b - M for b, M in zip(lmi.b, _default_margins(stacked), strict=True)]
+    again = yield from _solved(stacked, lmi.with_constant(written), settings)
+    found = [one for one in (result, again) if one is not None]
+    return min(found, key=lambda one: (not one.is_solved, one.rank), default=None)
+
+
+def _default_margins(stacked: Stacked) -> Stacks:
+    """The margins that the user has not asked for."""
+    blocks = (
+        replace(b, margin=b.margin * (b.constraint._margin is None)) for b in stacked.program.blocks
+    )
+    return Stacked(replace(stacked.program, blocks=tuple(blocks))).margins()
+
+
+def _solved(
+    stacked: Stacked, lmi: Lmi, settings: Settings
+) -> Generator[Iterate, None, Iterate | None]:
+    scale, tol = stacked.program.space.scale, settings.tol / 10
+    run = LmiRun(lmi, float(stacked.values(0 * scale).f))
+    for steps in (run.steps, run.again):
+        for point in steps(tol, settings.deadline):
+            excess = max(float(F.diagonal(axis1=1, axis2=2).max()) for F in point.F)
+            violation = 0.0 if point.is_interior else max(excess, point.infeasibility, 1e-300)
+            yield Iterate(point.x / scale, run.offset + float(lmi.c @ point.x), violation)
+        result = _concluded(stacked, run, settings.tol)
+        if not (result and run.inside) or result.is_solved or time.time() > settings.deadline:
+            break
+    return result
+
+
+def _concluded(stacked: Stacked, run: LmiRun, tol: float) -> Iterate | None:
+    program, scale = stacked.program, stacked.program.space.scale
     if run.last is None:
         return None
     if not run.inside:
-        # The margins of strict inequalities must not be all that contradicts.
-        is_proved = run.is_infeasible and LmiRun(bare).refutes(run.last.Z)
-        start = evaluate(program, zero if is_proved else run.last.x / scale)
-        return replace(
-            start, violation=max(start.violation, 1e-300), evidence=(Farkas(),) * is_proved
-        )
+        farkas = run.obstacle and refutation(stacked, run.last.lmi, run.obstacle)
+        start = evaluate(program, 0 * scale if farkas else run.last.x / scale)
+        start = replace(start, violation=max(start.violation, 1e-300))
+        return replace(start, evidence=(farkas,)) if farkas else replace(start, note=_excluded(run))
     points = [x / scale for x in reversed(run.inside)]
     best = Iterate(points[0], run.value, 0.0, earlier=tuple(points[1:]))
     if run.is_falling:
         steps = [points[0] - x for x in points[1:2]]
-        return replace(best, evidence=endless_ray(program, points[0], steps))
+        if ray := endless_ray(program, points[0], steps):
+            return replace(best, evidence=ray)
     assert run.Z is not None
-    accuracy = LENIENCY * settings.tol
-    is_optimal = run.error <= accuracy
-    return replace(
-        best,
-        stationarity=run.error,
-        duals=user_duals(program, best.x, stacked.by_block(run.Z, np.zeros(0))),
-        evidence=(DualPoint(run.bound, accuracy=accuracy, resolution=accuracy * run.unit),)
-        * is_optimal,
-        note=gap_note(run.error, settings.tol),
-    )
+    return with_bound(stacked, run.lmi, best, run.Z, tol)
+
+
+def _excluded(run: LmiRun) -> str:
+    if run.obstacle:
+        return "No point meets all the inequalities with room to spare."
+    if run.excluded > 0:
+        return f"In the LMI, no point is feasible whose entries are all below {run.excluded:.1e}."
+    return ""
 
 
 def _on_cone(stacked: Stacked, bare: Lmi, settings: Settings) -> Iterate | None:
     """A x ≺ 0 has a solution just if A x ⪯ -I has, so a homogeneous problem needs no margin."""
     program, margins = stacked.program, stacked.margins()
     strict = [D * (margin > 0) for D, margin in zip(bare.identity, margins, strict=True)]
-    for depth in (bare.identity, strict) if any(D.any() for D in strict) else (bare.identity,):
+    is_mixed = any(D.any() for D in strict) and not all(map(np.array_equal, bare.identity, strict))
+    for depth in (bare.identity, strict) if is_mixed else (bare.identity,):
         run = LmiRun(bare.with_constant(depth))
         for _ in run.steps(settings.tol, settings.deadline):
             pass
         if run.inside:
             # It is normalised so that its least slack is 1, and clears its margins with ease.
-            slacks = zip(bare.apply(run.inside[0]), bare.identity, depth, margins, strict=True)
+            slacks = zip(bare.apply(run.inside[0]), depth, margins, strict=True)
             growth = max(_growth(*stack) for stack in slacks)
             found = evaluate(program, growth * run.inside[0] / program.space.scale)
-            pairs = stacked.by_block([0 * D for D in depth], np.zeros(0))
-            duals = user_duals(program, found.x, pairs)
-            return replace(
-                found,
-                violation=0.0,
-                stationarity=0.0,
-                duals=duals,
-                evidence=(DualPoint(found.value, accuracy=settings.tol),),
-            )
-        if run.is_infeasible and all(map(np.array_equal, depth, strict)):
-            return replace(evaluate(program, np.zeros(len(bare.c))), evidence=(Farkas(),))
+            nothing = [0 * D for D in depth]
+            return with_bound(stacked, bare, replace(found, violation=0.0), nothing, settings.tol)
+        if run.obstacle and (farkas := refutation(stacked, run.lmi, run.obstacle)):
+            return replace(evaluate(program, np.zeros(len(bare.c))), evidence=(farkas,))
     return None
 
 
-def _growth(F: Array, identity: Array, depth: Array, margin: Array) -> float:
+def _growth(F: Array, depth: Array, margin: Array) -> float:
     """The factor that takes each matrix of F that has a depth below -I, and twice its margin."""
-    rows = np.sqrt(identity.diagonal(axis1=1, axis2=2))
-    least = (
-        -np.linalg.eigvalsh(F / rows[:, :, None] / rows[:, None, :])[:, -1] * rows.min(axis=1) ** 2
-    )
+    # The least eigenvalue of a graded matrix is lost in rounding, but not the norm of its inverse.
+    roots = np.linalg.inv(np.linalg.cholesky(-F))
+    least = np.linalg.norm(roots, 2, axis=(1, 2)) ** -2
     return float((depth.any(axis=(1, 2)) * np.maximum(2 * margin[:, 0, 0], 1.0) / least).max())

@@ -110,7 +110,7 @@ class _Search:
         self.seen: list[Iterate] = []
         self.first = math.inf, np.zeros(0)
         self.solves, self.has_inner_cost = 0, True
-        self.is_refuted = self.is_narrow = False
+        self.is_refuted = False
 
     def _implied_bounds(self) -> tuple[Vector, Vector]:
         """The variables' bounds, with those that are written as constraints."""
@@ -143,16 +143,12 @@ class _Search:
         run = LmiRun(self.stacked.lmi(x, ~self.outer), float(self.stacked.values(x).f))
         for _ in run.steps(_INNER_TOLERANCE * self.settings.tol, self.settings.deadline):
             pass
-        self.has_inner_cost, self.is_refuted = (
-            bool(run.lmi.c.any()),
-            run.is_infeasible or run.is_thin,
-        )
+        self.has_inner_cost, self.is_refuted = bool(run.lmi.c.any()), run.obstacle is not None
         if not run.inside or run.Z is None:
             # A homogeneous inequality holds weakly at zero, which proves nothing.
             tried = evaluate(program, x, "feasibility")
             self.seen.append(replace(tried, violation=max(tried.violation, 1.0)))
             return math.inf, 0 * u
-        self.is_narrow = run.is_narrow
         points = np.tile(x, (len(run.inside), 1))
         points[:, ~self.outer] = run.inside[::-1] / program.space.scale[~self.outer]
         pairs = self.stacked.by_block(run.Z, np.zeros(0))
@@ -200,7 +196,7 @@ class _Search:
                 near, far = (self._cost(u) for u in (inside, outside))
                 width = abs(near - far) / max(abs(near), abs(self.first[0]) * _LINEAR_RANGE**2)
                 if width <= LENIENCY * self.settings.tol:
-                    is_decided = (is_refuted and not self.is_narrow) or self._is_at_bound(outside)
+                    is_decided = is_refuted or self._is_at_bound(outside)
                     return width if is_decided else UNDECIDED
         return math.inf
 

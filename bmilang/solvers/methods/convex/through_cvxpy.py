@@ -3,34 +3,22 @@
 An answer that fails its check is polished by `interior`, and then sought again in other units.
 """
 
-import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from bmilang.compiler.evidence.duality import DualPoint, Farkas
-from bmilang.compiler.evidence.rays import Ray
-from bmilang.compiler.multipliers import user_duals
+from bmilang.compiler.evidence.base import Evidence
 from bmilang.numerics.arrays import Vector
+from bmilang.numerics.sdp.lmi import Lmi
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
-from bmilang.solvers.methods.convex.certificates import (
-    has_improving_ray,
-    optimality_error,
-    settle_feasibility,
-)
+from bmilang.solvers.methods.convex.certificates import refutation, with_bound
 from bmilang.solvers.methods.convex.conic_form import ConicForm, flattened
 from bmilang.solvers.methods.interior import fits_in_memory, interior
 from bmilang.solvers.smooth.problem import Stacked
 from bmilang.solvers.smooth.terms import slack_factors
-
-# When an optimum is not attained, errors stay large. This multiple of the tolerance is accepted
-# if nothing gives a smaller one, and the result says so.
-LENIENCY = 100.0
-
-
-def gap_note(error: float, tol: float) -> str:
-    return f"The gap and dual residual are {error:.1e}." if error > tol else ""
+from bmilang.solvers.unbounded import endless_ray
 
 
 def solve_through_cvxpy(
@@ -45,7 +33,13 @@ def solve_through_cvxpy(
         yield from search.find_feasible()
     else:
         yield from search.optimise()
-    yield search.conclusion()
+    result = search.conclusion()
+    if known is not None and not result.is_solved:
+        # Of its point, `known` may have a closer bound to tell, or what it has excluded.
+        is_closer = known.violation <= 0 and not result.stationarity <= known.stationarity
+        if result.violation > 0 or (is_closer and known.value <= result.value):
+            result = known if known.violation <= 0 else replace(result, note=known.note)
+    yield result
 
 
 class _Search:
@@ -58,7 +52,29 @@ class _Search:
         self.points: list[Iterate] = []
         self.inner: Iterate | None = None
         self.multipliers = [np.zeros(len(self.form.b))]
-        self.is_infeasible = self.is_unbounded = False
+        self.farkas: Evidence | None = None
+        self.ray: tuple[Evidence, ...] = ()
+        self._bounded: dict[tuple[int, int], Iterate] = {}
+
+    @cached_property
+    def lmi(self) -> Lmi:
+        return self.stacked.lmi(np.zeros(len(self.form.c)))
+
+    @property
+    def is_infeasible(self) -> bool:
+        return self.farkas is not None and self.inner is None
+
+    def _refute(self, z: Vector | None, factors: Vector) -> None:
+        """Try the first entries of a multiplier for a scaled form as a Farkas certificate."""
+        if z is not None and self.farkas is None:
+            Z = self.form.stacks(factors * z[: len(factors)])
+            self.farkas = refutation(self.stacked, self.lmi, Z)
+
+    def _seek_ray(self) -> None:
+        scaled, x_factors, _ = self.balanced
+        d = scaled.improving_direction(self.settings.deadline)
+        if d is not None:
+            self.ray = endless_ray(self.program, self.best.x, [x_factors * d])
 
     def optimise(self) -> Iterator[Iterate]:
         form, deadline = self.form, self.settings.deadline
@@ -77,7 +93,7 @@ class _Search:
             if x is not None:
                 yield from self.pull_inside(x_factors * x)
             elif status != "infeasible" and self.best.violation <= 0:
-                self.is_unbounded = has_improving_ray(self.balanced[0], deadline)
+                self._seek_ray()
             # The cheaper remedy comes first: polishing, unless the problem is large.
             if not self.is_settled and attempt == int(form.is_large):
                 yield from self.polish()
@@ -90,14 +106,13 @@ class _Search:
         if strict or not self.form.b.any():
             yield from self._find_on_cone()
         if self.inner is None and not self.is_infeasible:
-            scaled, x_factors, _ = self.balanced
-            x, self.is_infeasible = settle_feasibility(scaled, self.settings.deadline)
+            scaled, x_factors, z_factors = self.balanced
+            x, z = scaled.deepest_point(self.settings.deadline)
+            self._refute(z, z_factors)
             if x is not None:
                 yield self.consider(x_factors * x)
-        if self.inner is None and not (self.is_infeasible and self.form.is_large):
-            # Rounding can forge a certificate, but not an interior point.
+        if self.inner is None and not self.is_infeasible:
             yield from self.polish(until_inside=True)
-        self.is_infeasible &= self.inner is None
 
     def _find_on_cone(self) -> Iterator[Iterate]:
         """G(x) ≺ 0 holds somewhere just if τ G(x / τ) ⪯ -I does, with τ ≥ 1: no margin is tiny."""
@@ -110,9 +125,11 @@ class _Search:
         strict = self.form.identity * (margins > 0)
         for depth in (self.form.identity, strict) if strict.any() else (self.form.identity,):
             deep = replace(cone, b=depth).with_row(level, 1.0)
-            x, is_empty = settle_feasibility(deep, self.settings.deadline)
-            self.is_infeasible = is_empty and depth is strict
-            if x is not None and not is_empty and x[-1] > 0:
+            x, z = deep.deepest_point(self.settings.deadline)
+            self._refute(z if strict.any() else None, z_factors)
+            if self.is_infeasible:
+                return
+            if x is not None and z is None and x[-1] > 0:
                 # A homogeneous problem is normalised to clear its margins with ease.
                 growth = (depth * z_factors * np.maximum(2 * margins, 1.0)).max(initial=0.0)
                 yield self.consider(x_factors * x[:-1] * (1 / x[-1] if bare.b.any() else growth))
@@ -137,7 +154,8 @@ class _Search:
         for iterate in interior(self.program, start, finer):
             if iterate.duals:
                 self.multipliers.append(self._multiplier(iterate))
-            self.is_unbounded |= iterate.is_endless
+            if iterate.is_endless and not self.ray:
+                self.ray = endless_ray(self.program, iterate.x)
             yield self.consider(iterate.x)
             if until_inside and self.inner is not None:
                 return
@@ -179,36 +197,34 @@ class _Search:
         usable = [p for p in self.points if self.inner is None or p.phase != "boundary"]
         return min(reversed(usable), key=lambda point: point.rank)
 
-    def _certificate(self) -> tuple[float, Vector]:
-        best = self.best
-        unit = max(abs(best.value), 1e-3 * min(1.0, abs(self.form.c).max())) or 1.0
-        errors = [optimality_error(self.form, best.x, z, unit) for z in self.multipliers]
-        return min(errors), self.multipliers[int(np.argmin(errors))]
+    def _with_bound(self) -> Iterate:
+        """The best point, with the multiplier that leaves it the least gap."""
+        best, tol = self.best, self.settings.tol
+        # A search that is under way gives many multipliers; those near its end are the best.
+        residuals = [abs(best.value - self._offset - self.form.b @ z) for z in self.multipliers]
+        for k in {*np.argsort(residuals)[:2], len(self.multipliers) - 1}:
+            if (id(best), k) not in self._bounded:
+                Z = self.form.stacks(self.multipliers[k])
+                self._bounded[id(best), k] = with_bound(self.stacked, self.lmi, best, Z, tol)
+        own = (found for (key, _), found in self._bounded.items() if key == id(best))
+        return min(own, key=lambda found: found.stationarity)
+
+    @property
+    def _offset(self) -> float:
+        return float(self.stacked.values(np.zeros(len(self.form.c))).f)
 
     @property
     def is_settled(self) -> bool:
-        is_feasible = self.best.violation <= 0
         # Polishing a large problem costs far more than solving it.
         goal = self.settings.tol * (10.0 if self.form.is_large else 0.1)
-        return is_feasible and (self.is_unbounded or self._certificate()[0] <= goal)
+        return self.best.violation <= 0 and bool(
+            self.ray or self._with_bound().stationarity <= goal
+        )
 
     def conclusion(self) -> Iterate:
-        best = replace(self.best, phase="optimise")
-        if self.is_infeasible:
-            return replace(self.points[0], evidence=(Farkas(),))
-        if best.violation > 0:
-            return best
-        if self.is_unbounded:
-            return replace(best, evidence=(Ray(),))
-        (error, z), accuracy = self._certificate(), LENIENCY * self.settings.tol
-        pairs = self.stacked.by_block(self.form.stacks(z), np.zeros(0))
-        return replace(
-            best,
-            stationarity=error if math.isfinite(error) else math.nan,
-            duals=user_duals(self.program, best.x, pairs),
-            evidence=(
-                DualPoint(best.value - error * abs(best.value), accuracy=accuracy, resolution=1e-9),
-            )
-            * bool(error <= accuracy),
-            note=gap_note(error, self.settings.tol),
-        )
+        if self.farkas is not None and self.is_infeasible:
+            return replace(self.points[0], evidence=(self.farkas,))
+        best = self.best
+        if best.violation <= 0:
+            best = replace(best, evidence=self.ray) if self.ray else self._with_bound()
+        return replace(best, phase="optimise")
