@@ -26,6 +26,8 @@ _BALANCED = 1.3
 _RIDGES = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6)
 # Coefficients that depend on each other are parted by this share of their length.
 _ORTHOGONAL_RIDGE = 1e-14
+# The operations of a QR factor that takes some hundredths of a second.
+_SMALL = 3e8
 
 
 class Units(NamedTuple):
@@ -140,14 +142,20 @@ class Lmi:
             return lambda right: frames.forward(solve(frames.backward(right)))
         return lambda right: B.T @ frames.forward(B @ solve(B.T @ frames.backward(B @ right)))
 
+    @property
+    def is_small(self) -> bool:
+        """Whether its coefficients can be written out, and factored, in a moment."""
+        return len(self.c) ** 2 * sum(b.size for b in self.b) <= _SMALL
+
     @cached_property
-    def _coefficients(self) -> Stacks:
+    def coefficients(self) -> Stacks:
+        """The Aᵢ, along a first axis."""
         columns = [self.apply(unit) for unit in np.eye(len(self.c))]
         return [np.array(stack) for stack in zip(*columns, strict=True)]
 
     def orthogonal_solver(self, R: Stacks) -> Callable[[Vector], Vector]:
         """The same by a QR factor of the R'AᵢR, whose condition number is only the root."""
-        scaled = (transposed(one) @ A @ one for A, one in zip(self._coefficients, R, strict=True))
+        scaled = (transposed(one) @ A @ one for A, one in zip(self.coefficients, R, strict=True))
         V = np.hstack([A.reshape(len(A), -1) for A in scaled])
         lengths = np.linalg.norm(V, axis=1)
         ridge = np.diag(np.where(lengths > 0, _ORTHOGONAL_RIDGE * lengths, 1e100))

@@ -12,7 +12,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bmilang.numerics.arrays import Array, Vector, symmetric, transposed
+from bmilang.numerics.arrays import EPS, Array, Vector, symmetric, transposed
 from bmilang.numerics.sdp.frames import Frames
 from bmilang.numerics.sdp.lmi import Lmi, Stacks, inner
 
@@ -20,6 +20,8 @@ from bmilang.numerics.sdp.lmi import Lmi, Stacks, inner
 _CAUTIOUS, _BOLD = 0.9, 0.99
 _SHORTEST_STEP = 1e-6
 _MOST_REFINEMENTS = 2
+# What rounding can do to a diagonal entry, as a share of its terms.
+_ROUNDING = 16 * EPS
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,20 @@ class PrimalDual:
 
     @cached_property
     def is_interior(self) -> bool:
-        try:
-            return all(np.isfinite(np.linalg.cholesky(-F)).all() for F in self.F)
-        except np.linalg.LinAlgError:
-            return False
+        return _are_negative(self.F)
+
+    @property
+    def is_clearly_interior(self) -> bool:
+        """By more than the rounding of its terms, which is enough to make a singular F definite."""
+        sizes = (np.sqrt(abs(F)) * np.eye(F.shape[1]) for F in self.lmi.squared.value(self.x**2))
+        return _are_negative([F + _ROUNDING * D for F, D in zip(self.F, sizes, strict=True)])
+
+
+def _are_negative(stacks: Stacks) -> bool:
+    try:
+        return all(np.isfinite(np.linalg.cholesky(-F)).all() for F in stacks)
+    except np.linalg.LinAlgError:
+        return False
 
 
 def follow_central_path(lmi: Lmi, size: float, is_careful: bool = False) -> Iterator[PrimalDual]:

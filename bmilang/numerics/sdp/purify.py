@@ -22,7 +22,11 @@ from bmilang.numerics.sdp.certificates import (
 from bmilang.numerics.sdp.frames import Frames
 from bmilang.numerics.sdp.lmi import Lmi, Stacks
 
-_MOST_CORRECTIONS = 10
+Spectrum = tuple[Array, Array]
+
+_MOST_CORRECTIONS = 20
+# A Gauss–Newton step ignores singular values below this share of the largest.
+_SINGULAR = 1e-10
 # A row that a correction leaves with less than this share of its diagonal is on its way to zero.
 _VANISHING = 0.3
 # The metric is Z plus this share of its diagonal, so that the range of a singular Z can turn.
@@ -52,34 +56,64 @@ def purified(lmi: Lmi, Z: Stacks, clear_ranks: bool = False) -> Iterator[Stacks]
 
 
 def _corrections(lmi: Lmi, Z: Stacks, cut: float) -> Iterator[Stacks]:
-    """Z - W A(y) W with A'(W A(y) W) = c + A'Z, for as long as that drops rows or gains digits."""
+    """Each kind of correction is repeated for as long as it drops rows or gains digits."""
+    kinds = [_in_own_metric, *[_in_factors] * lmi.is_small]
     miss, has_dropped = np.inf, True
     for _ in range(_MOST_CORRECTIONS):
-        Z, R = map(list, zip(*(_truncated(one, cut) for one in Z), strict=True))
+        spectra = [_spectrum(one, cut) for one in Z]
+        Z = [symmetric((U * eigenvalues) @ transposed(U)) for U, eigenvalues in spectra]
         yield Z
         _, _, residual, sizes = lmi.lagrangian(Z)
-        before, miss = miss, (abs(residual) / np.where(sizes > 0, sizes, 1.0)).max(initial=0.0)
-        if not (miss > 0 and (has_dropped or miss < before / 2)):
+        sizes = np.where(sizes > 0, sizes, np.inf)
+        before, miss = miss, (abs(residual) / sizes).max(initial=0.0)
+        kinds = kinds if has_dropped or miss < before / 2 else kinds[1:]
+        if not (kinds and miss > 0):
             return
-        W = [root @ transposed(root) for root in R]
         try:
-            y = _solved(lmi, R, W, residual, sizes)
+            moved = kinds[0](lmi, Z, spectra, residual, sizes)
         except np.linalg.LinAlgError:
             return
-        moved = [one - symmetric(w @ F @ w) for one, w, F in zip(Z, W, lmi.apply(y), strict=True)]
         if not all(np.isfinite(one).all() for one in moved):
             return
-        kept = [
-            _diagonal(new) >= _VANISHING * _diagonal(old) for new, old in zip(moved, Z, strict=True)
-        ]
+        pairs = zip(moved, Z, strict=True)
+        kept = [_diagonal(new) >= _VANISHING * _diagonal(old) for new, old in pairs]
         has_dropped = not all(rows.all() for rows in kept)
         Z = list(map(_on_rows, moved, kept))
+
+
+def _in_own_metric(
+    lmi: Lmi, Z: Stacks, spectra: list[Spectrum], residual: Vector, sizes: Vector
+) -> Stacks:
+    """Z - W A(y) W, where A'(W A(y) W) is the residual and W is about Z."""
+    R = [U * np.sqrt(eigenvalues + _TURNING) for U, eigenvalues in spectra]
+    W = [root @ transposed(root) for root in R]
+    changes = lmi.apply(_solved(lmi, R, W, residual, sizes))
+    return [one - symmetric(w @ F @ w) for one, w, F in zip(Z, W, changes, strict=True)]
+
+
+def _in_factors(
+    lmi: Lmi, Z: Stacks, spectra: list[Spectrum], residual: Vector, sizes: Vector
+) -> Stacks:
+    """A Gauss–Newton step on V in Z = V V'.
+
+    Where the residual is only the square of the error in Z's range, as for an eigenvector, the
+    Schur complement has no digits left to find it.
+    """
+    V = [U * np.sqrt(eigenvalues) for U, eigenvalues in spectra]
+    roots = [diagonal_roots(one)[:, :, None] for one in Z]
+    slopes = (2 * root * (A @ v) for A, v, root in zip(lmi.coefficients, V, roots, strict=True))
+    J = np.hstack([slope.reshape(len(sizes), -1) for slope in slopes]) / sizes[:, None]
+    step, used = np.zeros(J.shape[1]), J.any(axis=0)
+    step[used] = np.linalg.lstsq(J[:, used], -residual / sizes, rcond=_SINGULAR)[0]
+    steps = np.split(step, np.cumsum([v.size for v in V])[:-1])
+    V = [v + root * d.reshape(v.shape) for v, root, d in zip(V, roots, steps, strict=True)]
+    return [v @ transposed(v) for v in V]
 
 
 def _solved(lmi: Lmi, R: Stacks, W: Stacks, residual: Vector, sizes: Vector) -> Vector:
     if len(residual) <= _LARGEST_FACTORED:
         return lmi.newton_solver(R, Frames(()))(residual)
-    scale = np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+    scale = 1 / sizes
 
     def product(y: Vector) -> Vector:
         changes = zip(W, lmi.apply(scale * y), strict=True)
@@ -89,12 +123,10 @@ def _solved(lmi: Lmi, R: Stacks, W: Stacks, residual: Vector, sizes: Vector) -> 
     return scale * scipy.sparse.linalg.cg(M, scale * residual, maxiter=_MOST_GRADIENTS)[0]
 
 
-def _truncated(Z: Array, cut: float) -> tuple[Array, Array]:
-    """Z without the eigenvalues up to `cut` that it has with a unit diagonal; its metric's root."""
+def _spectrum(Z: Array, cut: float) -> Spectrum:
+    """U and λ of Z = U diag(λ) U', where λ are its eigenvalues with a unit diagonal, above `cut`."""
     eigenvalues, U = np.linalg.eigh(with_unit_diagonal(Z, entry_sizes(Z)))
-    eigenvalues = np.where(eigenvalues > cut, eigenvalues, 0.0)[:, None, :]
-    U = diagonal_roots(Z)[:, :, None] * U
-    return symmetric((U * eigenvalues) @ transposed(U)), U * np.sqrt(eigenvalues + _TURNING)
+    return diagonal_roots(Z)[:, :, None] * U, np.where(eigenvalues > cut, eigenvalues, 0.0)[:, None]
 
 
 def _diagonal(Z: Array) -> Array:

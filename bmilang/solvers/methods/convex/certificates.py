@@ -31,7 +31,7 @@ def refutation(stacked: Stacked, lmi: Lmi, Z: Stacks) -> Farkas | None:
 
 
 def with_bound(stacked: Stacked, lmi: Lmi, best: Iterate, Z: Stacks, tol: float) -> Iterate:
-    """`best` with the multiplier Z, the relative gap that it leaves, and any bound that it proves."""
+    """`best` with the multiplier Z, any bound that it proves, and the relative gap to that."""
     program, accuracy = stacked.program, LENIENCY * tol
     duals = user_duals(program, best.x, stacked.by_block(Z, np.zeros(0)))
     dual = _first_bound(stacked, chain([Z], purified(lmi, Z)), best.x)

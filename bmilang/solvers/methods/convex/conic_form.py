@@ -161,7 +161,7 @@ class ConicForm:
         return ConicAnswer(status, x.value, z) if finite else ConicAnswer("unknown")
 
     def deepest_point(self, deadline: float) -> tuple[Vector | None, Vector | None]:
-        """Minimise t ≥ -1 subject to A x + b ⪯ t I. Return x, and z if that leaves t clearly positive."""
+        """Minimise t ≥ -1 subject to A x + b ⪯ t I. Return x, and z if t is clearly positive."""
         elastic = replace(self, c=0 * self.c).with_column(-self.identity, cost=1.0)
         _, x, z = elastic.with_row(-elastic.c, -1.0).solve(deadline)
         if x is None or z is None:

@@ -20,8 +20,6 @@ from bmilang.numerics.sdp.purify import purified
 _SIZES, _FEASIBILITY_SIZES = (1e5, 1e11), (1e2, 1e8)
 # Then it starts again so many times in the units of its last iterate, at this size.
 _MOST_RESCALINGS, _RESCALED_SIZE = 4, 1e4
-# Up to this many operations for a QR factor, those runs are careful ones.
-_CAREFUL_STEP = 3e8
 _MOST_ITERATIONS = 100
 # Near the end, a run has stalled after so many steps that do not halve its error.
 _NEAR_THE_END, _PATIENCE = 1e-3, 5
@@ -53,7 +51,7 @@ class LmiRun:
     error: float = math.inf
     obstacle: Stacks | None = None
     is_falling: bool = False
-    # No feasible x has all its entries below this.
+    # No feasible x is shorter than this, in balanced units.
     excluded: float = 0.0
 
     def steps(self, tol: float, deadline: float) -> Iterator[PrimalDual]:
@@ -71,8 +69,7 @@ class LmiRun:
         if self.last is None:
             return
         lmi = self.lmi.in_units_of(self._slack_sizes(self.last))
-        is_careful = len(lmi.c) ** 2 * sum(b.size for b in lmi.b) <= _CAREFUL_STEP
-        path = follow_central_path(lmi, _RESCALED_SIZE, is_careful)
+        path = follow_central_path(lmi, _RESCALED_SIZE, is_careful=lmi.is_small)
         yield from self._follow(path, _RESCALED_SIZE, tol, deadline)
 
     def _slack_sizes(self, point: PrimalDual) -> Stacks:
@@ -96,7 +93,7 @@ class LmiRun:
             reach = abs(point.x / point.lmi.units.x).max(initial=1.0)
             shifts.append(math.inf if self.inside else point.infeasibility * size / reach)
             if not self.inside and (radius := point.lmi.excluded_radius(point.Z)) > goal:
-                self.obstacle, goal = _obstacle(point), radius * _PROMISING
+                self.obstacle, goal = _obstacle(self.lmi, point), radius * _PROMISING
             is_settled = self.error <= tol and self._is_relative(tol)
             if is_settled or self.obstacle or self.is_falling or time.time() > deadline:
                 return
@@ -106,12 +103,14 @@ class LmiRun:
                 break
         is_promising = radius > _PROMISING_AT_A_STALL or shifts[-1] < _THIN_AT_A_STALL
         if point and not self.inside:
-            self.obstacle = _obstacle(point) if is_promising else None
-            self.excluded = max(self.excluded, _excluded(point))
+            self.obstacle = _obstacle(self.lmi, point) if is_promising else None
+            self.excluded = max(self.excluded, self.lmi.excluded_radius(point.Z))
 
     def _note(self, point: PrimalDual) -> None:
         lmi, self.last = self.lmi, point
-        if point.is_interior and (not self.inside or lmi.c @ point.x < lmi.c @ self.inside[-1]):
+        if point.is_interior and (
+            lmi.c @ point.x < lmi.c @ self.inside[-1] if self.inside else point.is_clearly_interior
+        ):
             self.inside.append(point.x)
         if not self.inside:
             return
@@ -146,21 +145,17 @@ class LmiRun:
         return max(abs(self.value), ZERO_COST * self.lmi.cost_unit)
 
 
-def _obstacle(point: PrimalDual) -> Stacks | None:
-    """Its multiplier, purified until it refutes the inequality with every row taken as strict."""
-    lmi = point.lmi.without_cost
-    for Z in purified(lmi, point.Z, clear_ranks=True):
-        if not any(one.any() for one in Z):
-            continue
-        lagrangian = lmi.lagrangian(Z)
-        if lagrangian.refutes(lmi.units.x, math.inf) and have_clear_ranks(Z):
-            return Z
-    return None
-
-
-def _excluded(point: PrimalDual) -> float:
-    lagrangian = point.lmi.without_cost.lagrangian(point.Z)
-    return lagrangian.constant / (lagrangian.doubt(np.ones(len(point.x))) or math.inf)
+def _obstacle(lmi: Lmi, point: PrimalDual) -> Stacks | None:
+    """Its multiplier, purified until it refutes the inequality, or failing that the strict one."""
+    against_strict = None
+    for Z in purified(point.lmi.without_cost, point.Z, clear_ranks=True):
+        lagrangian = lmi.without_cost.lagrangian(Z)
+        is_nonzero = any(one.any() for one in Z)
+        if is_nonzero and lagrangian.refutes(lmi.units.x, math.inf) and have_clear_ranks(Z):
+            if lagrangian.refutes(lmi.units.x):
+                return Z
+            against_strict = against_strict or Z
+    return against_strict
 
 
 def _has_stalled(errors: list[float], below: float) -> bool:

@@ -4,6 +4,7 @@ No status is taken on trust: each needs evidence that checks itself on the progr
 leaves unproved goes to cvxpy, as does a problem that suits a sparse or first-order solver.
 """
 
+import math
 import time
 from collections.abc import Generator, Iterator
 from dataclasses import replace
@@ -11,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from bmilang.compiler.program import Program
-from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.arrays import EPS, Array, Vector
 from bmilang.numerics.memory import memory_limit
 from bmilang.numerics.sdp.lmi import Lmi, Stacks
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
@@ -36,6 +37,16 @@ def convex(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]
     if program.complicating.any():
         yield from search_scalars(stacked, x, settings)
         return
+    best: Iterate | None = None
+    for result in _candidates(stacked, x, settings):
+        best = result if best is None or result.rank <= best.rank else best
+        yield result
+    if best is not None and best.violation > 0 and not result.is_solved:
+        # What was excluded is told with whichever point comes nearest.
+        yield replace(best, note=result.note)
+
+
+def _candidates(stacked: Stacked, x: Vector, settings: Settings) -> Iterator[Iterate]:
     result = None
     if suits_primal_dual(stacked):
         result = yield from _by_primal_dual(stacked, settings)
@@ -60,7 +71,7 @@ def _conic_operations(stacked: Stacked) -> float:
 def _by_primal_dual(
     stacked: Stacked, settings: Settings
 ) -> Generator[Iterate, None, Iterate | None]:
-    """Return the best point, with the evidence for what is proved; None if there is none to show."""
+    """Return the best point, with the evidence for what is proved; None if there is no point."""
     lmi, margins = stacked.lmi(np.zeros(stacked.program.space.size)), stacked.margins()
     bare = [b - margin for b, margin in zip(lmi.b, margins, strict=True)]
     if not (lmi.c.any() or any(b.any() for b in bare)):
@@ -92,7 +103,7 @@ def _solved(
     for steps in (run.steps, run.again):
         for point in steps(tol, settings.deadline):
             excess = max(float(F.diagonal(axis1=1, axis2=2).max()) for F in point.F)
-            violation = 0.0 if point.is_interior else max(excess, point.infeasibility, 1e-300)
+            violation = 0.0 if run.inside and point.is_interior else max(excess, point.infeasibility, 1e-300)
             yield Iterate(point.x / scale, run.offset + float(lmi.c @ point.x), violation)
         result = _concluded(stacked, run, settings.tol)
         if not (result and run.inside) or result.is_solved or time.time() > settings.deadline:
@@ -105,7 +116,7 @@ def _concluded(stacked: Stacked, run: LmiRun, tol: float) -> Iterate | None:
     if run.last is None:
         return None
     if not run.inside:
-        farkas = run.obstacle and refutation(stacked, run.last.lmi, run.obstacle)
+        farkas = run.obstacle and refutation(stacked, run.lmi, run.obstacle)
         start = evaluate(program, 0 * scale if farkas else run.last.x / scale)
         start = replace(start, violation=max(start.violation, 1e-300))
         return replace(start, evidence=(farkas,)) if farkas else replace(start, note=_excluded(run))
@@ -122,12 +133,13 @@ def _concluded(stacked: Stacked, run: LmiRun, tol: float) -> Iterate | None:
 def _excluded(run: LmiRun) -> str:
     if run.obstacle:
         return "No point meets all the inequalities with room to spare."
-    if run.excluded > 0:
-        return f"In the LMI, no point is feasible whose entries are all below {run.excluded:.1e}."
+    if run.excluded > 1:
+        size = min(run.excluded, 1 / EPS)
+        return f"No feasible point is smaller than {size:.0e} times the size that the data suggest."
     return ""
 
 
-def _on_cone(stacked: Stacked, bare: Lmi, settings: Settings) -> Iterate | None:
+def _on_cone(stacked: Stacked, bare: Lmi, settings: Settings) -> Iterate:
     """A x ≺ 0 has a solution just if A x ⪯ -I has, so a homogeneous problem needs no margin."""
     program, margins = stacked.program, stacked.margins()
     strict = [D * (margin > 0) for D, margin in zip(bare.identity, margins, strict=True)]
@@ -145,7 +157,9 @@ def _on_cone(stacked: Stacked, bare: Lmi, settings: Settings) -> Iterate | None:
             return with_bound(stacked, bare, replace(found, violation=0.0), nothing, settings.tol)
         if run.obstacle and (farkas := refutation(stacked, run.lmi, run.obstacle)):
             return replace(evaluate(program, np.zeros(len(bare.c))), evidence=(farkas,))
-    return None
+    margin = 1 / min(run.excluded, 1 / EPS) if run.excluded > 1 else None
+    note = f"No point clears the inequalities by {margin:.0e} of its own size." if margin else ""
+    return Iterate(np.zeros(len(bare.c)), 0.0, math.inf, note=note)
 
 
 def _growth(F: Array, depth: Array, margin: Array) -> float:

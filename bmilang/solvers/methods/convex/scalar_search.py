@@ -140,7 +140,11 @@ class _Search:
         if not abs(u).max() <= _FARTHEST:
             return math.inf, 0 * u
         x[self.outer] = self.coordinates.scalars(u)
-        run = LmiRun(self.stacked.lmi(x, ~self.outer), float(self.stacked.values(x).f))
+        lmi = self.stacked.lmi(x, ~self.outer)
+        if not (lmi.c.any() or any(b.any() for b in lmi.b)):
+            # A homogeneous inequality has an interior just if it holds with any margin.
+            lmi = lmi.with_constant(lmi.identity)
+        run = LmiRun(lmi, float(self.stacked.values(x).f))
         for _ in run.steps(_INNER_TOLERANCE * self.settings.tol, self.settings.deadline):
             pass
         self.has_inner_cost, self.is_refuted = bool(run.lmi.c.any()), run.obstacle is not None

@@ -3,6 +3,7 @@
 An answer that fails its check is polished by `interior`, and then sought again in other units.
 """
 
+import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -27,7 +28,7 @@ def solve_through_cvxpy(
     """Yield each candidate, and last the result. `known` is what another solver has reached."""
     search = _Search(stacked, settings)
     yield search.consider(x, is_start=True)
-    if known is not None:
+    if known is not None and known.violation < math.inf:
         yield search.consider(known.x)
     if not search.form.c.any():
         yield from search.find_feasible()
