@@ -4,27 +4,44 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from bmilang.compiler.evidence.base import LowerBound
-from bmilang.compiler.evidence.duality import Farkas
+from bmilang.compiler.evidence.conflicts import ConflictingRows, linear_system
 from bmilang.compiler.model import Model, is_linear
-from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.space import Space
 from bmilang.language.constraints import Equality
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.measures.h2 import H2Norm
-from bmilang.numerics.arrays import Array, Matrix, Vector
+from bmilang.numerics.linalg.elimination import reduce_system
 from bmilang.numerics.memory import require_memory
+
+# What to say of a conflict that is proved, and of one that is not.
+_OF_EQUALITIES = (
+    "The linear equalities contradict each other; remove or correct one.",
+    "The linear equalities are so nearly dependent that rounding cannot decide whether they have "
+    "a solution; remove one that nearly repeats the others.",
+)
+_OF_FEEDTHROUGH = (
+    "The H2 norm is infinite: the loop has a direct feedthrough D from w to z that no choice of "
+    "the variables removes. Filter w or z, or use hinf_norm.",
+    "The H2 norm is infinite unless the direct feedthrough D from w to z is zero, and rounding "
+    "cannot decide whether any choice of the variables makes it so. Filter w or z, or use "
+    "hinf_norm.",
+)
+# The system, its sizes and the blocks of the elimination, in bytes for each coefficient.
+_BYTES_PER_COEFFICIENT = 80.0
 
 
 class Contradiction(Exception):
-    """A proof, found before any search, that no point is feasible."""
+    """The equalities leave no point to start from. If that is proved, the evidence is +inf."""
 
-    def __init__(self, message: str, evidence: LowerBound | None = None) -> None:
+    def __init__(self, message: str, evidence: LowerBound) -> None:
         super().__init__(message)
-        self.evidence = evidence or Farkas()
+        self.evidence = evidence
+
+    def __reduce__(self) -> tuple[type, tuple[str, LowerBound]]:
+        return Contradiction, (str(self), self.evidence)
 
 
 def feedthroughs(model: Model) -> list[Expression]:
@@ -37,34 +54,26 @@ def eliminate_equalities(model: Model) -> Space:
     """The space of the points that meet the linear equalities."""
     space = Space.of(model.variables)
     zeros = [c.expression for c in model.constraints if isinstance(c, Equality) and is_linear(c)]
-    reduced = _solve(space, zeros)
-    if reduced is None:
-        raise Contradiction("The linear equalities contradict each other; remove or correct one.")
+    reduced = _solve(space, zeros, _OF_EQUALITIES)
     direct = [D for D in feedthroughs(model) if D.degree <= 1]
-    reduced = _solve(space, zeros + direct) if direct else reduced
-    if reduced is None:
-        raise Contradiction(
-            "The H2 norm is infinite: the loop has a direct feedthrough D from w to z that no "
-            "choice of the variables removes. Filter w or z, or use hinf_norm."
-        )
-    return reduced
+    return _solve(space, zeros + direct, _OF_FEEDTHROUGH) if direct else reduced
 
 
-def _solve(space: Space, zeros: Sequence[Expression]) -> Space | None:
+def _solve(space: Space, zeros: Sequence[Expression], messages: tuple[str, str]) -> Space:
     size = space.size
-    low, high = space.entry_bounds
-    pinned = np.flatnonzero(low == high)
-    if not zeros and not len(pinned):
+    if not zeros and not np.equal(*space.entry_bounds).any():
         return space
-    parts = [_coefficients(Operator.of(expression, space)) for expression in zeros]
-    parts.append((scipy.sparse.eye_array(size, format="csr")[pinned], low[pinned]))
-    E, b = scipy.sparse.vstack([p[0] for p in parts], "csr"), np.concatenate([p[1] for p in parts])
-    involved = np.unique(E.indices)
-    require_memory(24.0 * len(b) * len(involved), "Solving the equalities", "Use a pattern.")
-    solved = _reduce(E[:, involved].toarray(), b)
-    if solved is None:
-        return None
-    basic, free, dependence, constants = solved
+    system, sizes = linear_system(space.variables, zeros)
+    columns = np.union1d(system.indices, [size])
+    needed = _BYTES_PER_COEFFICIENT * system.shape[0] * len(columns)
+    require_memory(needed, "Solving the equalities", "Use a pattern.")
+    basic, free, dependence, constants, conflict = reduce_system(
+        system[:, columns].toarray(), sizes[:, columns].toarray()
+    )
+    if conflict is not None:
+        evidence = ConflictingRows(space.variables, tuple(zeros), conflict)
+        raise Contradiction(messages[evidence.value < np.inf], evidence)
+    involved = columns[:-1]
     kept = np.setdiff1d(np.arange(size), involved[basic])
     links = scipy.sparse.coo_array(dependence)
     rows = np.concatenate([kept, involved[basic][links.row]])
@@ -76,33 +85,3 @@ def _solve(space: Space, zeros: Sequence[Expression]) -> Space | None:
     small = size * len(kept) <= 40_000
     basis = basis.toarray() if small else basis
     return replace(space, scale=np.ones(len(kept)), kept=kept, basis=basis, offset=offset)
-
-
-def _coefficients(operator: Operator) -> tuple[Matrix, Vector]:
-    """E and b such that the operator's entries are E x - b."""
-    zero = np.zeros(operator.space.size)
-    constant = operator.value(zero)
-    rows, columns = map(np.eye, operator.shape)
-    chunks = np.array_split(np.arange(constant.size), 1 + constant.size * len(zero) // 5_000_000)
-    entries = (np.unravel_index(chunk, operator.shape) for chunk in chunks)
-    gradients = (operator.project(zero, rows[:, i], columns[:, j]) for i, j in entries)
-    return scipy.sparse.vstack(list(map(scipy.sparse.csr_array, gradients))), -constant.ravel()
-
-
-def _reduce(E: Array, b: Vector) -> tuple[Array, Array, Array, Vector] | None:
-    """Split the columns, and give x[basic] = constants + dependence @ x[free]."""
-    sizes = abs(E).max(axis=1, initial=0.0)
-    sizes[sizes == 0] = 1.0
-    E, b = E / sizes[:, None], b / sizes
-    if not E.size:
-        empty = np.zeros(0, int)
-        return None if abs(b).max(initial=0) > 1e-12 else (empty, empty, np.zeros((0, 0)), b[:0])
-    Q, R, order = scipy.linalg.qr(E, mode="economic", pivoting=True)
-    rank = int((abs(R.diagonal()) > 1e-11 * abs(R[0, 0])).sum())
-    right = np.column_stack([-R[:rank, rank:], Q[:, :rank].T @ b])
-    solution = scipy.linalg.solve_triangular(R[:rank, :rank], right)
-    dependence, constants = solution[:, :-1], solution[:, -1]
-    if abs(E[:, order[:rank]] @ constants - b).max() > 1e-9 * abs(b).max():
-        return None
-    dependence[abs(dependence) < 1e-15] = 0.0
-    return order[:rank], order[rank:], dependence, constants

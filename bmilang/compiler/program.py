@@ -25,7 +25,7 @@ from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import evaluate_with_magnitude
 from bmilang.language.expressions.nodes import Constant
 from bmilang.language.expressions.variable import Variable
-from bmilang.language.measures.base import MeasureBound
+from bmilang.language.measures.base import LargestEntry, MeasureBound
 from bmilang.language.measures.lambda_max import LambdaMax
 from bmilang.language.measures.loop import LoopMeasure
 from bmilang.numerics.arrays import Array, Vector
@@ -191,8 +191,9 @@ def compile_program(
     loops = {m: _search_loop(m, projected.get(m), model.min_decay) for m in model.loops}
     gains = [(m._form[1], gain_scales(loop)) for m, loop in loops.items() if m._form[1].size]
     eigenvalues = [m.expression for m in measures if isinstance(m, LambdaMax)]
+    entries = [m.expression for m in measures if isinstance(m, LargestEntry)]
     space, weights, shapes = scale_space(
-        space, [c.expression for c in written] + eigenvalues, gains
+        space, [c.expression for c in written] + eigenvalues, gains, entries
     )
     lowering = Lowering(Tape(space), loops, projected, projections or {})
     blocks = [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,16 @@ from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
 from bmilang.compiler.space import Space
 from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.functions import Exponential, Function, SmoothMaximum
+from bmilang.language.expressions.graph import topological_order
+from bmilang.language.expressions.nodes import Inverse
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.linalg.balancing import power_of_two
+
+# A cost has a say in the unit of an entry only if it asks for one this far above the user's.
+_FAR_OFF = 1e3
+# A unit step may change an exponent by this much.
+_LARGEST_EXPONENT = 10.0
 
 
 class Scaling(NamedTuple):
@@ -24,13 +32,16 @@ class Scaling(NamedTuple):
 
 
 def scale_space(
-    space: Space, blocks: Sequence[Expression], gains: Sequence[tuple[Expression, Array]]
+    space: Space,
+    blocks: Sequence[Expression],
+    gains: Sequence[tuple[Expression, Array]],
+    costs: Sequence[Expression] = (),
 ) -> Scaling:
     """Scale x, and give each block a weight.
 
     An entry that acts on a gain is scaled so that it moves the gain by the first of the sizes
-    given with it. The others are equilibrated against the blocks. Factors are powers of two, and
-    so exact.
+    given with it. The others are equilibrated against the blocks; or, if only the `costs` hold
+    them, against the constants that they meet there. Factors are powers of two, and so exact.
     """
     rng = np.random.default_rng(0)
     tape = Tape(space)
@@ -39,7 +50,9 @@ def scale_space(
     alternatives = np.max(by_gain, axis=0) if gains else np.zeros((1, space.size))
     effects = alternatives[0]
     settled = effects > 0
-    scale = _within_bounds(space, 1 / np.where(settled, effects, 1.0))
+    largest = _exponent_limits([*blocks, *costs], tape, rng)
+    scale = _within_bounds(space, np.minimum(1 / np.where(settled, effects, 1.0), largest))
+    is_loose = ~settled
     for _ in range(3 if operators and not settled.all() else 0):
         x = scale * rng.uniform(0.5, 1.0, space.size)
         strongest = np.max([_weight(op, x) * _sensitivity(op, x, rng) for op in operators], axis=0)
@@ -49,12 +62,50 @@ def scale_space(
                 strongest[where] = strongest[where].max()
         movable = ~settled & (strongest > 0) & np.isfinite(strongest)
         scale[movable] = np.sqrt(scale[movable] / strongest[movable])
-        scale = _within_bounds(space, scale)
+        scale = _within_bounds(space, np.minimum(scale, largest))
+        is_loose &= ~movable
+    if is_loose.any():
+        units = _operand_units(costs, tape, np.random.default_rng(1))
+        scale = np.where(is_loose & (units > _FAR_OFF) & (units < np.inf), units, scale)
+        scale = _within_bounds(space, np.minimum(scale, largest))
     scale = power_of_two(scale)
     x = scale * rng.uniform(0.5, 1.0, space.size)
     weights = [float(power_of_two(_weight(operator, x))) for operator in operators]
     shapes = np.divide(effects, alternatives, out=np.ones(alternatives.shape), where=settled)
     return Scaling(space.rescaled(scale), weights, shapes)
+
+
+def _affine_operands(
+    expressions: Sequence[Expression], tape: Tape
+) -> Iterator[tuple[Operator, bool]]:
+    """Those of the nonlinear nodes, and whether each is an exponent."""
+    for node in topological_order(expressions):
+        is_product = node._is_product and all(arg.degree for arg in node._args)
+        if is_product or isinstance(node, Function | Inverse):
+            is_exponent = isinstance(node, Exponential | SmoothMaximum)
+            yield from ((Operator(X, tape), is_exponent) for X in node._args if X.degree == 1)
+
+
+def _exponent_limits(
+    expressions: Sequence[Expression], tape: Tape, rng: np.random.Generator
+) -> Vector:
+    """The largest scale of each entry at which no exponential overflows near the start."""
+    zero, steepest = np.zeros(tape.space.size), np.zeros(tape.space.size)
+    transcendental = [F for F in expressions if F.degree == np.inf]
+    for operand, is_exponent in _affine_operands(transcendental, tape):
+        if is_exponent:
+            typical = _sensitivity(operand, zero, rng) / np.sqrt(np.prod(operand.shape))
+            steepest = np.maximum(steepest, typical)
+    return np.divide(_LARGEST_EXPONENT, steepest, out=zero + np.inf, where=steepest > 0)
+
+
+def _operand_units(costs: Sequence[Expression], tape: Tape, rng: np.random.Generator) -> Vector:
+    """The least size at which each entry matches the constant in an operand; one in an exponent."""
+    zero, steepest = np.zeros(tape.space.size), np.zeros(tape.space.size)
+    for operand, is_exponent in _affine_operands(costs, tape):
+        if size := max(np.linalg.norm(operand.value(zero)), is_exponent):
+            steepest = np.maximum(steepest, _sensitivity(operand, zero, rng) / size)
+    return np.divide(1.0, steepest, out=zero + np.inf, where=steepest > 0)
 
 
 def _effects(gain: Operator, sizes: Array, rng: np.random.Generator) -> Array:

@@ -1,34 +1,118 @@
-"""The evidence for `unbounded`. A huge value is none: a bounded problem can have one too."""
+"""Looking for a proof of `unbounded`. A huge value is none: a bounded problem can have one too."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+import scipy.linalg
 
 from bmilang.compiler.evidence.base import Descent
-from bmilang.compiler.evidence.rays import Ray
-from bmilang.compiler.program import Program
-from bmilang.numerics.arrays import Vector
+from bmilang.compiler.evidence.rays import ROUNDING, Curve, Ray
+from bmilang.compiler.program import Block, Program
+from bmilang.compiler.space import Space
+from bmilang.language.expressions.graph import evaluate_with_magnitude
+from bmilang.numerics.arrays import Array, Vector, symmetric
 
-# A ray is followed up to this many times the length of x: beyond any bound that a model means.
-_MULTIPLES = np.logspace(1, 25, 13)
-# Entries below this share of the largest have stayed behind, and may be held by their bounds.
-_LEADING = 1e-3
+# A direction is tried as it is, and then with what is below each of these shares taken for zero:
+# an entry beside the largest, or the change of a constraint beside its terms.
+_NEGLIGIBLE = (1e-12, 1e-8, 1e-5, 1e-3)
+# Newton's method reaches a face of a matrix inequality in a few steps, or not at all.
+_PROJECTIONS = 6
+# The largest number of coefficients in one such step.
+_LARGEST_FACE = 4_000_000
+# Powers that are read from a path are tried as multiples of these.
+_SIMPLE_POWERS = (1 / 2, 1 / 4, 1 / 6, 1 / 12, 1e-9)
+# At this multiple of a direction, the constants of a constraint have vanished in its rounding.
+_FAR = 2.0**200
 
 
+@np.errstate(all="ignore")
 def endless_ray(program: Program, x: Vector, steps: Iterable[Vector] = ()) -> tuple[Descent, ...]:
-    """A ray from x along which the objective keeps falling through feasible points, or nothing."""
-    leading = np.where(abs(x) >= _LEADING * abs(x).max(), x, 0.0)
-    is_endless = any(_is_endless(program, x, d) for d in (x, leading, *steps) if d.any())
-    return (Ray(),) * is_endless
+    """A ray from x along which the objective keeps falling through feasible points, or nothing.
+
+    Its direction is x itself, one of the `steps` or that of steepest descent, or lies near one.
+    """
+    space, cost = program.space, program.cost
+    point = np.clip(space.entries(x), *space.entry_bounds)
+    downhill = [] if cost is None else [-cost.adjoint(x, np.ones((1, 1)))]
+    for step in (d for d in (*steps, x, *downhill) if d.any() and np.isfinite(d).all()):
+        for d in _nearby(program, step * max(abs(x).max(), 1.0) / abs(step).max()):
+            if (ray := Ray(program.model, point, _change(space, d))).holds:
+                return (ray,)
+    return ()
 
 
-def _is_endless(program: Program, x: Vector, d: Vector) -> bool:
-    assert program.objective is not None
-    value = program.objective.value(x)
-    for y in x + np.outer(_MULTIPLES * abs(x).max() / abs(d).max(), d):
-        before, value = value, program.objective.value(y)
-        if not (value < before - abs(before) and (program.space.clip(y) == y).all()):
-            return False
-        if program.violation(y) > 0 and not program.holds(y):
-            return False
-    return True
+@np.errstate(all="ignore")
+def endless_curve(program: Program, earlier: Vector, x: Vector) -> tuple[Descent, ...]:
+    """The same along a curve, on which each entry grows by the power that it did since `earlier`."""
+    space, growth = program.space, np.nan_to_num(np.log(abs(x / earlier)), posinf=0.0, neginf=0.0)
+    if not growth.max() > 0:
+        return ()
+    origin = space.entries(0 * x)
+    for unit in _SIMPLE_POWERS:
+        powers, which = np.unique(
+            unit * np.round(growth / growth.max() / unit), return_inverse=True
+        )
+        directions = space.direction(x * (which == np.arange(len(powers))[:, None]))
+        if (curve := Curve(program.model, origin, directions, powers)).holds:
+            return (curve,)
+    return ()
+
+
+def _change(space: Space, d: Vector) -> Vector:
+    """That of the entries. Those that follow from equalities stand still if their terms cancel."""
+    change = space.direction(d)
+    if space.basis is not None:
+        change[abs(change) <= ROUNDING * (abs(space.basis) @ abs(d * space.scale))] = 0.0
+    return change
+
+
+def _nearby(program: Program, d: Vector) -> Iterator[Vector]:
+    """An interior-point method only comes near the face that a ray lies on."""
+    low, high = program.space.bounds
+    d = np.where(np.isfinite(np.where(d > 0, high, low)), 0.0, d)
+    tried = [0 * d]
+    for share in (0.0, *_NEGLIGIBLE):
+        leading = np.where(abs(d) > share * abs(d).max(), d, 0.0)
+        for candidate in (leading, _on_face(program, leading, share) if share else leading):
+            if not any(np.array_equal(candidate, other) for other in tried):
+                tried.append(candidate)
+                yield candidate
+
+
+def _on_face(program: Program, d: Vector, share: float) -> Vector:
+    """Change each entry by the least share of itself that zeroes what hardly changes along d."""
+    linear = [block for block in program.blocks if block.operator.degree == 1]
+    for _ in range(_PROJECTIONS if linear else 0):
+        pairs = [_flat_parts(block, d, share) for block in linear]
+        if not 0 < sum(U.shape[1] for U, _ in pairs) * len(d) <= _LARGEST_FACE:
+            break
+        rows = [b.operator.project(0 * d, *pair) for b, pair in zip(linear, pairs, strict=True)]
+        terms = np.vstack(rows) * d
+        misses = terms.sum(axis=1)
+        if not ROUNDING / 16 < abs(misses).max() < np.inf:
+            break
+        kept = 1 - scipy.linalg.lstsq(terms, misses, cond=ROUNDING, lapack_driver="gelsy")[0]
+        d = np.where(abs(kept) > share, kept * d, 0.0)
+    return d
+
+
+def _flat_parts(block: Block, d: Vector, share: float) -> tuple[Array, Array]:
+    """Columns u and v such that u'Fv hardly changes along d, beside its terms, which are near one."""
+    space = block.operator.space
+    entries = _FAR * _change(space, d)
+    point = {v: v._unpack(entries[window]) for v, window in space.windows.items()}
+    F, sizes = (M / _FAR for M in evaluate_with_magnitude(block.constraint.expression, point))
+    at_zero = {v: 0 * value for v, value in point.items()}
+    moves = sizes > 2 * evaluate_with_magnitude(block.constraint.expression, at_zero)[1] / _FAR
+    rows, columns = map(np.eye, F.shape)
+    if not block.is_matrix:
+        i, j = np.nonzero(moves & (-share * sizes < F))
+        return rows[:, i] / sizes[i, j], columns[:, j]
+    # Where the diagonal stands still, so must the whole row.
+    grows = moves.diagonal()
+    i, j = np.nonzero(moves & ~grows[:, None])
+    units = rows[:, grows] / np.sqrt(sizes.diagonal()[grows])
+    slopes, V = np.linalg.eigh(symmetric(np.nan_to_num(units.T @ F @ units)))
+    flat = units @ V[:, slopes > -share]
+    a, b = np.triu_indices(flat.shape[1])
+    return np.hstack([rows[:, i] / sizes[i, j], flat[:, a]]), np.hstack([columns[:, j], flat[:, b]])

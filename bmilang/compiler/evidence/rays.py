@@ -1,11 +1,122 @@
-"""The evidence for `unbounded`."""
+"""The evidence for `unbounded`: feasible points, ever further out, at which the cost keeps falling.
 
+The check of a point allows a share of the terms of a constraint, and along a ray those grow without
+end. So here a constraint may miss by what it may at the first point, and beyond that by rounding
+alone. At the far end constants no longer count, so the direction itself must hold to rounding.
+"""
+
+import math
 from dataclasses import dataclass
 
+import numpy as np
+import scipy.linalg
+
 from bmilang.compiler.evidence.base import Descent
+from bmilang.compiler.model import Model
+from bmilang.compiler.space import Space
+from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint
+from bmilang.language.expressions.graph import Point, evaluate_with_magnitude
+from bmilang.numerics.arrays import EPS, Array, Vector, symmetric
+
+# As a share of the terms that are summed into an entry.
+ROUNDING = 32 * EPS
+# A path is followed over so many decades, as far as the powers of a polynomial do not overflow.
+_DECADES, _LARGEST_EXPONENT = 80, 240
+# Poles and norms mean nothing beside larger entries.
+_DECADES_OF_SYSTEMS = 25
+_SAMPLES = 32
+# Falls that are equal, as those of a logarithm are, may differ by this share.
+_STEADY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Ray(Descent):
+    """The points `point + t · direction` for t ≥ 0, as the free entries of the model's variables.
+
+    The direction is about as long as the point.
+    """
+
+    model: Model
+    point: Vector
+    direction: Vector
+
     def check(self) -> bool:
-        return True
+        return _falls(self.model, self.point + np.outer(_multiples(self.model) - 1, self.direction))
+
+
+@dataclass(frozen=True, eq=False)
+class Curve(Descent):
+    """The points `origin + Σ t^powers[k] · directions[k]` for t ≥ 1. No power exceeds one."""
+
+    model: Model
+    origin: Vector
+    directions: Array
+    powers: Vector
+
+    def check(self) -> bool:
+        multiples = _multiples(self.model)[:, None] ** self.powers
+        return _falls(self.model, self.origin + multiples @ self.directions)
+
+
+def _multiples(model: Model) -> Vector:
+    degree = max((F.degree for F in model.expressions() if F.degree < math.inf), default=1)
+    decades = min(_DECADES, _LARGEST_EXPONENT / max(degree, 1))
+    return np.logspace(0, decades if model.is_algebraic else _DECADES_OF_SYSTEMS, _SAMPLES)
+
+
+@np.errstate(all="ignore")
+def _falls(model: Model, path: Array) -> bool:
+    space = Space.of(model.variables)
+    if not (np.isfinite(path).all() and (space.clip(path) == path).all()):
+        return False
+    points = list(map(space.point, path))
+    return _cost_falls(model, points) and all(_holds(c, points) for c in model.constraints)
+
+
+def _cost_falls(model: Model, points: list[Point]) -> bool:
+    """In the far part no fall is less than the one before, so that their sum has no limit."""
+    if model.cost is None:
+        return False
+    before, fall = model.cost._evaluate(points[0]), 0.0
+    for count, point in enumerate(points[3 * len(points) // 4 :]):
+        cost = model.cost._evaluate(point)
+        least = (1 - _STEADY) * fall if count > 1 else 0.0
+        if model.is_algebraic:
+            least = max(least, _rounding(model.cost._expressions(), point))
+        before, fall = cost, before - cost
+        if not least < fall < math.inf:
+            return False
+    return True
+
+
+def _rounding(expressions: list, point: Point) -> float:
+    sizes = (evaluate_with_magnitude(F, point)[1] for F in expressions)
+    return ROUNDING * max(size.max(initial=0.0) for size in sizes)
+
+
+def _holds(constraint: Constraint, points: list[Point]) -> bool:
+    first = constraint._check(points[0])
+    # Most paths that fail do so at the far end.
+    later = reversed(points[1:])
+    if not isinstance(constraint, ExpressionConstraint):
+        checks = ((constraint._check(point), point) for point in later)
+        return first.holds and all(
+            check.holds
+            and check.excess <= max(first.excess, 0.0) + _rounding(constraint._expressions(), point)
+            for check, point in checks
+        )
+    F = constraint.expression
+    if not (first.holds and F.size):
+        return first.holds
+    part = np.diag if constraint._is_matrix else np.asarray
+    allowed = constraint._allowance(evaluate_with_magnitude(F, points[0])[1], part)
+    for value, magnitude in (evaluate_with_magnitude(F, point) for point in later):
+        if constraint._is_matrix:
+            slack = np.diag(allowed + ROUNDING * magnitude.diagonal()) - symmetric(value)
+            holds = np.isfinite(slack).all() and not scipy.linalg.lapack.dpotrf(slack)[1]
+        else:
+            excess = abs(value) if isinstance(constraint, Equality) else value
+            holds = (excess < allowed + ROUNDING * np.nan_to_num(magnitude, posinf=0.0)).all()
+        if not holds:
+            return False
+    return True

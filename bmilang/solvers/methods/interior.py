@@ -14,14 +14,12 @@ satisfy the inequalities strictly; a start that does not is first moved by the s
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from bmilang.compiler.evidence.base import Evidence, Stationary
-from bmilang.compiler.evidence.duality import DualPoint
-from bmilang.compiler.evidence.rays import Ray
+from bmilang.compiler.evidence.base import LowerBound, Stationary
 from bmilang.compiler.multipliers import user_duals
 from bmilang.compiler.program import Program
 from bmilang.compiler.restoration import NoExactPoint, restored
@@ -29,7 +27,8 @@ from bmilang.numerics.arrays import EPS, Vector, symmetric
 from bmilang.numerics.memory import memory_limit, require_memory
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.convex.scalar_search import scanned_point
-from bmilang.solvers.smooth.central_path import EQUALITY_TOLERANCE, PathPoint, follow_path
+from bmilang.solvers.smooth.central_path import EQUALITY_TOLERANCE, PathPoint, beyond, follow_path
+from bmilang.solvers.smooth.dual_bound import dual_bound, is_closed
 from bmilang.solvers.smooth.feasibility import (
     WIDENING,
     Budget,
@@ -43,11 +42,16 @@ from bmilang.solvers.smooth.feasibility import (
 from bmilang.solvers.smooth.forms import is_factored, stacked_form
 from bmilang.solvers.smooth.problem import Shifted, Stacked
 from bmilang.solvers.smooth.terms import SmoothProblem, slack_factors
-from bmilang.solvers.unbounded import endless_ray
+from bmilang.solvers.unbounded import endless_curve, endless_ray
 
-# From a cost this many times below its first size, a ray is tried. A path that curves has none,
-# and counts as unbounded only at the square of this.
-_SUSPICIOUS = 1e12
+# From a cost this many times below its first size, a ray or a curve is tried; and again
+# whenever the cost has fallen by a further factor.
+_SUSPICIOUS, _FURTHER = 1e12, 30.0
+# A fall of this many tolerances beyond the end of a path shows that it has ended on a slope.
+_TELLING = 10.0
+# A convex model takes further paths, with a reach that is wider by a factor, until its gap is this
+# share of the accuracy that the bound states.
+_MOST_PATHS, _WIDER, _OF_ACCURACY = 6, 30.0, 0.1
 # Without a cost, the search stops at this scaled margin, or after a few steps towards it.
 _COMFORTABLE = 1e-3
 _CENTRING_STEPS = 8
@@ -106,12 +110,54 @@ def _memory(program: Program) -> float:
 def _optimise(
     stacked: Stacked, problem: SmoothProblem, x: Vector, settings: Settings, budget: Budget
 ) -> Iterator[Iterate]:
+    """Follow the path, and again from its end if that was only a gentle slope or a rough answer."""
+    program, tol, is_widened = stacked.program, settings.tol, problem is not stacked
+    result, reach, before = None, reach_of(program, x), math.inf
+    for _ in range(_MOST_PATHS):
+        end = yield from _followed(stacked, problem, x, reach, settings, budget)
+        if end is None:
+            break
+        iterate, point = end
+        if iterate.is_endless:
+            result = None if is_widened else iterate
+            break
+        is_tested = iterate.violation <= 0 and program.cost is not None
+        is_convex = is_tested and program.model.is_convex
+        bound = dual_bound(stacked, point, settings) if is_convex else None
+        is_proved = bound is not None and is_closed(bound, iterate.value, _OF_ACCURACY)
+        x, fall = beyond(problem, point) if is_tested and not is_proved else (point.x, 0.0)
+        is_slope = fall > _TELLING * tol * point.unit
+        latest = _concluded(stacked, iterate, point, tol, bound, is_slope)
+        result = latest if result is None or _preference(latest) < _preference(result) else result
+        has_gained = before - iterate.value > tol * abs(iterate.value)
+        if is_proved or not (is_slope or (is_convex and has_gained)):
+            break
+        before, reach = iterate.value, np.maximum(reach, reach_of(program, x))
+        reach = reach * _WIDER if is_convex else reach
+    if result is not None:
+        yield _moved_back(program, result, tol) if is_widened and result.violation <= 0 else result
+
+
+def _preference(iterate: Iterate) -> tuple[bool, tuple[float, float]]:
+    return not iterate.is_solved, iterate.rank
+
+
+def _followed(
+    stacked: Stacked,
+    problem: SmoothProblem,
+    x: Vector,
+    reach: Vector,
+    settings: Settings,
+    budget: Budget,
+) -> Generator[Iterate, None, tuple[Iterate, PathPoint] | None]:
+    """Yield the iterates of one path. Return the best, or one from which the cost falls for ever."""
     program, tol, is_widened = stacked.program, settings.tol, problem is not stacked
     first_gap = 10 ** np.random.default_rng(settings.seed).uniform(*_FIRST_GAP_DECADES)
     best: tuple[Iterate, PathPoint] | None = None
     steadiest: PathPoint | None = None
+    far: Vector | None = None
     floor, feasible_steps = -math.inf, 0
-    for point in budget.spend(follow_path(problem, x, reach_of(program, x), tol, first_gap)):
+    for point in budget.spend(follow_path(problem, x, reach, tol, first_gap)):
         iterate = _measured(stacked, point, is_widened)
         if best is None:
             floor = -_SUSPICIOUS * max(1.0, abs(iterate.value), abs(point.slopes.f).max())
@@ -124,27 +170,22 @@ def _optimise(
             if program.cost is None:
                 if iterate.violation < -_COMFORTABLE or feasible_steps > _CENTRING_STEPS:
                     break
-            elif iterate.value < floor and (
-                endless_ray(program, point.x, [point.x - x]) or _is_past(iterate, floor)
-            ):
-                if not is_widened:
-                    yield replace(iterate, evidence=(Ray(),))
-                return
+            elif iterate.value < floor:
+                far = point.x if far is None else far
+                evidence = endless_ray(program, point.x, [point.x - x])
+                if evidence := evidence or endless_curve(program, far, point.x):
+                    return replace(iterate, evidence=evidence), point
+                floor = _FURTHER * iterate.value
             elif point.offer <= tol * point.unit and point.residual <= 0.2 * tol:
                 best = iterate, point
                 break
         x = point.x
         yield _unproven(iterate) if is_widened else iterate
-    if best is not None and steadiest is not None:
-        # At a stall, the multipliers of an earlier, better centred point may fit more closely.
-        iterate, point = best
-        borrowed = replace(point, Z=steadiest.Z, y=steadiest.y)
-        result = _concluded(stacked, iterate, min(point, borrowed, key=lambda p: p.residual), tol)
-        yield _moved_back(program, result, tol) if is_widened and result.violation <= 0 else result
-
-
-def _is_past(iterate: Iterate, floor: float) -> bool:
-    return iterate.value < _SUSPICIOUS * floor and abs(iterate.x).max() > _SUSPICIOUS
+    if best is None or steadiest is None:
+        return None
+    # At a stall, the multipliers of an earlier, better centred point may fit more closely.
+    borrowed = replace(best[1], Z=steadiest.Z, y=steadiest.y)
+    return best[0], min(best[1], borrowed, key=lambda p: p.residual)
 
 
 def _exact_point(program: Program, x: Vector) -> Vector | None:
@@ -194,22 +235,24 @@ def _rounding_ratio(stacked: Stacked, x: Vector) -> float:
     return EPS * ratio
 
 
-def _concluded(stacked: Stacked, iterate: Iterate, point: PathPoint, tol: float) -> Iterate:
+def _concluded(
+    stacked: Stacked,
+    iterate: Iterate,
+    point: PathPoint,
+    tol: float,
+    bound: LowerBound | None,
+    is_slope: bool,
+) -> Iterate:
     program = stacked.program
     if iterate.violation > 0:
         return iterate
     if program.cost is None:
         point = replace(point, Z=[0 * Z for Z in point.Z], y=0 * point.y, offer=0.0)
-    residual = point.residual
-    passed = program.cost is not None and residual <= tol
-    evidence: Evidence = Stationary(residual, tol)
-    if program.model.is_convex:
-        evidence = DualPoint(
-            iterate.value - tol * abs(iterate.value), accuracy=100 * tol, resolution=1e-8
-        )
+    test = Stationary(point.residual, tol)
+    passed = program.cost is not None and test.holds and not is_slope
     return replace(
         iterate,
-        stationarity=residual,
+        stationarity=test.measure,
         duals=user_duals(program, point.x, stacked.by_block(point.Z, point.y)),
-        evidence=(evidence,) * passed,
+        evidence=(*([] if bound is None else [bound]), *[test] * passed),
     )

@@ -12,11 +12,14 @@ import numpy as np
 from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Vector
 from bmilang.numerics.tangent.program import solve_tangent
+from bmilang.solvers.long_slopes import lowest_along
 from bmilang.solvers.nonsmooth.merit import ProgressFunction, choose_merit
 from bmilang.solvers.nonsmooth.natural_metric import natural_roots
 
 # A test passes within this factor of the tolerance at which the methods stop.
 LENIENCY = 10.0
+# So many entries of x are followed one by one: those along which the slope is gentlest.
+_MOST_FOLLOWED = 30
 
 
 class Test(NamedTuple):
@@ -52,4 +55,19 @@ def examine_point(program: Program, x: Vector, enriched: bool = False) -> Test:
     # On a long gentle slope, as with a very large gain, the derivative says little: go and look.
     line = merit.criterion.along(x, step / (np.linalg.norm(tangent.step) or 1.0))
     gain = (level - min(line(t) for t in (0.01, 0.1, 0.9))) / merit.size()
+    if roots is None and merit.phase == "optimise":
+        gain = max(gain, _long_fall(program, x, step) / (merit.unit * merit.size()))
     return Test(max(tangent.bound, gain / 100, 0.0), step, merit)
+
+
+def _long_fall(program: Program, x: Vector, step: Vector) -> float:
+    """Without a loop to measure steps by, their natural length may be far above that of x."""
+
+    def cost_at(y: Vector) -> float:
+        assert program.objective is not None
+        is_feasible = (program.space.clip(y) == y).all() and program.violation(y) <= 0
+        return program.objective.value(y) if is_feasible else np.inf
+
+    gentlest = np.argsort(np.where(step != 0, abs(step), np.inf))[:_MOST_FOLLOWED]
+    entries = step * (gentlest[:, None] == np.arange(len(x)))
+    return lowest_along(cost_at, x, [step, *entries])[1]

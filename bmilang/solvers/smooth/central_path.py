@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bmilang.numerics.arrays import EPS, Array, Vector
+from bmilang.solvers.long_slopes import lowest_along
 from bmilang.solvers.smooth.barrier import Barrier, QuadraticModel
-from bmilang.solvers.smooth.terms import Slopes, SmoothProblem, Terms
+from bmilang.solvers.smooth.terms import Slopes, SmoothProblem, Terms, slack_factors
 
 EQUALITY_TOLERANCE = 1e-10
 
@@ -19,6 +20,9 @@ _SHRINK = 0.2
 _CENTRED = 0.05
 _PATIENCE = 60
 _CORRECTIONS = 4
+# A slope has not cancelled if it is above this share of its terms. So many such are followed,
+# through points that meet the equalities to this.
+_UNCANCELLED, _MOST_FOLLOWED, _NEARLY_EQUAL = 1e-3, 30, 1e-6
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,8 @@ class PathPoint:
     """An interior point with its multipliers.
 
     `offer` is the decrease that Newton's model still promises there, and `unit` is the size that
-    errors in the cost are measured against.
+    errors in the cost are measured against. The columns of `basis` are orthonormal in the
+    barrier's metric.
     """
 
     x: Vector
@@ -36,6 +41,7 @@ class PathPoint:
     y: Vector
     offer: float
     unit: float
+    basis: Array
 
     @cached_property
     def residual(self) -> float:
@@ -74,7 +80,7 @@ def follow_path(
         model = slopes.model(barrier, x, terms)
         u = model.step(max(radius, 1.0))
         offer, unit = model.decrease(u), max(abs(float(terms.f)), 1e-3 * min(size, 1.0))
-        point = PathPoint(x, terms, slopes, model.Z, model.y, offer, unit)
+        point = PathPoint(x, terms, slopes, model.Z, model.y, offer, unit, model.basis)
         yield point
         recent.append(float(terms.f))
         is_exact = abs(terms.h).max(initial=0.0) <= EQUALITY_TOLERANCE
@@ -93,6 +99,28 @@ def follow_path(
         elif offer <= _CENTRED * barrier.mu or spent > _PATIENCE or stuck > 1:
             rho = min(barrier.rho / _SHRINK, 1e12 * size)
             barrier, spent = replace(barrier, mu=_SHRINK * barrier.mu, y=point.y, rho=rho), 0
+
+
+def beyond(problem: SmoothProblem, point: PathPoint) -> tuple[Vector, float]:
+    """An interior point far from the end of a path, and by how much its cost is lower.
+
+    `residual` excuses a slope that changes the cost little over a unit length, whatever the unit.
+    Each such entry is moved here, with the others following so as to keep the slacks.
+    """
+
+    def cost_at(x: Vector) -> float:
+        terms = problem.values(x)
+        is_inside = terms.is_finite and slack_factors(terms.G) is not None
+        is_inside = is_inside and abs(terms.h).max(initial=0.0) <= _NEARLY_EQUAL
+        return float(terms.f + point.y @ terms.h) if is_inside else math.inf
+
+    pulled, summed = point.slopes.pulled(point.Z, point.y)
+    left = np.nan_to_num(abs(point.slopes.f + pulled) / (abs(point.slopes.f) + summed))
+    entries = [k for k in np.argsort(-left)[:_MOST_FOLLOWED] if left[k] > _UNCANCELLED]
+    directions = point.basis[entries] @ point.basis.T
+    return lowest_along(
+        cost_at, point.x, -np.sign(directions @ point.slopes.f)[:, None] * directions
+    )
 
 
 def _cost_size(barrier: Barrier, x: Vector, terms: Terms, slopes: Slopes) -> float:

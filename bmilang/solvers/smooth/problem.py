@@ -92,13 +92,13 @@ class Stacked:
         return Linearisation(self.program)
 
     def derivatives(self, x: Vector) -> Slopes:
-        return self._constant_derivatives if self.is_linear else self._derivatives(x)
+        return self._constant_derivatives if self.is_linear else self.jacobians(x)
 
     @cached_property
     def _constant_derivatives(self) -> Slopes:
-        return self._derivatives(np.zeros(self.program.space.size))
+        return self.jacobians(np.zeros(self.program.space.size))
 
-    def _derivatives(self, x: Vector) -> Slopes:
+    def jacobians(self, x: Vector) -> Jacobians:
         n, cost = len(x), self.program.cost
         G = [
             [b.weight * b.operator.jacobian(x).reshape(n, -1, side, side) for b in group]

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from bmilang.compiler.evidence.duality import DualPoint, Farkas
-from bmilang.compiler.evidence.rays import Ray
 from bmilang.compiler.multipliers import user_duals
 from bmilang.numerics.arrays import Vector
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
@@ -23,6 +22,7 @@ from bmilang.solvers.methods.convex.conic_form import ConicForm, flattened
 from bmilang.solvers.methods.interior import fits_in_memory, interior
 from bmilang.solvers.smooth.problem import Stacked
 from bmilang.solvers.smooth.terms import slack_factors
+from bmilang.solvers.unbounded import endless_ray
 
 # When an optimum is not attained, errors stay large. This multiple of the tolerance is accepted
 # if nothing gives a smaller one, and the result says so.
@@ -199,7 +199,8 @@ class _Search:
         if best.violation > 0:
             return best
         if self.is_unbounded:
-            return replace(best, evidence=(Ray(),))
+            steps = [point.x - best.x for point in self.points[-3:]]
+            return replace(best, evidence=endless_ray(self.program, best.x, steps))
         (error, z), accuracy = self._certificate(), LENIENCY * self.settings.tol
         pairs = self.stacked.by_block(self.form.stacks(z), np.zeros(0))
         return replace(
