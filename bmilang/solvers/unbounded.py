@@ -43,7 +43,7 @@ def endless_ray(program: Program, x: Vector, steps: Iterable[Vector] = ()) -> tu
 
 @np.errstate(all="ignore")
 def endless_curve(program: Program, earlier: Vector, x: Vector) -> tuple[Descent, ...]:
-    """The same along a curve, on which each entry grows by the power that it did since `earlier`."""
+    """The same along a curve, on which each entry keeps growing as it has since `earlier`."""
     space, growth = program.space, np.nan_to_num(np.log(abs(x / earlier)), posinf=0.0, neginf=0.0)
     if not growth.max() > 0:
         return ()
@@ -97,7 +97,7 @@ def _on_face(program: Program, d: Vector, share: float) -> Vector:
 
 
 def _flat_parts(block: Block, d: Vector, share: float) -> tuple[Array, Array]:
-    """Columns u and v such that u'Fv hardly changes along d, beside its terms, which are near one."""
+    """Columns u and v such that the change of u'Fv along d has terms near one, that cancel."""
     space = block.operator.space
     entries = _FAR * _change(space, d)
     point = {v: v._unpack(entries[window]) for v, window in space.windows.items()}

@@ -112,7 +112,7 @@ def _optimise(
 ) -> Iterator[Iterate]:
     """Follow the path, and again from its end if that was only a gentle slope or a rough answer."""
     program, tol, is_widened = stacked.program, settings.tol, problem is not stacked
-    result, reach, before = None, reach_of(program, x), math.inf
+    result, reach, before = None, reach_of(stacked, x), math.inf
     for _ in range(_MOST_PATHS):
         end = yield from _followed(stacked, problem, x, reach, settings, budget)
         if end is None:
@@ -132,7 +132,7 @@ def _optimise(
         has_gained = before - iterate.value > tol * abs(iterate.value)
         if is_proved or not (is_slope or (is_convex and has_gained)):
             break
-        before, reach = iterate.value, np.maximum(reach, reach_of(program, x))
+        before, reach = iterate.value, np.maximum(reach, reach_of(stacked, x))
         reach = reach * _WIDER if is_convex else reach
     if result is not None:
         yield _moved_back(program, result, tol) if is_widened and result.violation <= 0 else result
@@ -150,7 +150,7 @@ def _followed(
     settings: Settings,
     budget: Budget,
 ) -> Generator[Iterate, None, tuple[Iterate, PathPoint] | None]:
-    """Yield the iterates of one path. Return the best, or one from which the cost falls for ever."""
+    """Yield the iterates of one path. Return the best, or one that starts an endless fall."""
     program, tol, is_widened = stacked.program, settings.tol, problem is not stacked
     first_gap = 10 ** np.random.default_rng(settings.seed).uniform(*_FIRST_GAP_DECADES)
     best: tuple[Iterate, PathPoint] | None = None

@@ -26,6 +26,9 @@ _REACH = 30.0
 _RETREATS = 0.85 ** np.arange(40)
 # A search for a feasible point that ends this many reaches away is chasing one at infinity.
 _RUN_OFF = 1e3
+# An entry is in the wrong unit if nothing bends over so many times its size. That costs a Hessian,
+# so a model that is not convex is only examined up to so many entries.
+_FAR_OFF, _MOST_MEASURED = 1e3, 300
 
 
 def enter_domain(stacked: Stacked, x: Vector, budget: Budget) -> Generator[Iterate, None, Vector]:
@@ -89,7 +92,7 @@ def find_interior(
         if slack_factors(stacked.values(x).G) is not None:
             break
         elastic = Elastic(stacked, loosening(stacked, x, 0.1, loosen_all))
-        reach = np.append(reach_of(program, x), _REACH)
+        reach = np.append(reach_of(stacked, x), _REACH)
         path = follow_path(elastic, np.append(x, 1.0), reach, 1e-10, first_gap=1.0)
         for point in islice(budget.spend(path), 1, _FEASIBILITY_ITERATIONS):
             x = point.x[:-1]
@@ -137,10 +140,27 @@ def inside_bounds(program: Program, x: Vector) -> Vector:
     return np.where(on_bound, np.clip(x, low + room, high - room), x)
 
 
-def reach_of(program: Program, x: Vector) -> Vector:
+def reach_of(stacked: Stacked, x: Vector) -> Vector:
     """How far each entry may drift for no better reason than more slack."""
-    sizes = np.maximum(abs(x), 1.0)
+    program, sizes = stacked.program, np.maximum(abs(x), 1.0)
+    if program.model.is_convex or (len(x) <= _MOST_MEASURED and not stacked.is_linear):
+        lengths = _bending_lengths(stacked, x, sizes)
+        sizes = np.where((lengths > _FAR_OFF * sizes) & (lengths < np.inf), lengths, sizes)
     for variable in program.space.variables:
         if variable.symmetric and len(where := program.space.positions(variable)):
             sizes[where] = sizes[where].max()
     return _REACH * sizes
+
+
+def _bending_lengths(stacked: Stacked, x: Vector, sizes: Vector) -> Vector:
+    """For each entry, the step over which curvature changes the cost or a constraint by its size.
+
+    The point and the weights are random, so that no curvature vanishes by chance.
+    """
+    rng = np.random.default_rng(0)
+    x = x + sizes * rng.uniform(0.5, 1.0, len(x))
+    f, G, h = stacked.values(x)
+    Z = [rng.uniform(0.5, 1.0, M.shape) * np.eye(M.shape[1]) for M in G]
+    H = stacked.hessian(x, Z, rng.uniform(0.5, 1.0, len(h)), 1 / (abs(float(f)) or 1.0))
+    with np.errstate(divide="ignore"):
+        return abs(H.diagonal()) ** -0.5
