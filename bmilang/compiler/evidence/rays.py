@@ -2,7 +2,7 @@
 
 The check of a point allows a share of the terms of a constraint, and along a ray those grow without
 end. So here a constraint may miss by what it may at the first point, and beyond that by rounding
-alone. At the far end constants no longer count, so the direction itself must hold to rounding.
+alone. What grows must also meet the bounds and the linear constraints without their constants.
 """
 
 import math
@@ -12,9 +12,17 @@ import numpy as np
 import scipy.linalg
 
 from bmilang.compiler.evidence.base import Descent
-from bmilang.compiler.model import Model
+from bmilang.compiler.model import Model, is_linear
+from bmilang.compiler.operators.magnitudes import without_signs
+from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.space import Space
-from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint
+from bmilang.language.constraints import (
+    Constraint,
+    Equality,
+    ExpressionConstraint,
+    MatrixInequality,
+)
+from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point, evaluate_with_magnitude
 from bmilang.numerics.arrays import EPS, Array, Vector, symmetric
 
@@ -27,6 +35,8 @@ _DECADES_OF_SYSTEMS = 25
 _SAMPLES = 32
 # Falls that are equal, as those of a logarithm are, may differ by this share.
 _STEADY = 1e-9
+# Lets a row that does not change at all pass a strict comparison.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +79,23 @@ def _falls(model: Model, path: Array) -> bool:
     space = Space.of(model.variables)
     if not (np.isfinite(path).all() and (space.clip(path) == path).all()):
         return False
+    growing = np.where(abs(path[-1]) > 2 * abs(path[len(path) // 2]), path[-1], 0.0)
+    if np.isfinite(np.where(growing > 0, *space.bounds[::-1]))[growing != 0].any():
+        return False
     points = list(map(space.point, path))
-    return _cost_falls(model, points) and all(_holds(c, points) for c in model.constraints)
+    return (
+        all(_recedes(c, space, growing) for c in model.constraints if is_linear(c))
+        and _cost_falls(model, points)
+        and all(_holds(c, points) for c in model.constraints)
+    )
+
+
+def _recedes(constraint: Constraint, space: Space, d: Vector) -> bool:
+    """Whether a linear constraint holds for a direction, however large its constant is."""
+    (F,), zero = constraint._expressions(), np.zeros(len(d))
+    change = Operator.of(F, space).derivative(zero, d)
+    sizes = Operator.of(without_signs(F), space).derivative(zero, abs(d))
+    return not F.size or _is_within(constraint, change, abs(sizes), _TINY)
 
 
 def _cost_falls(model: Model, points: list[Point]) -> bool:
@@ -89,7 +114,7 @@ def _cost_falls(model: Model, points: list[Point]) -> bool:
     return True
 
 
-def _rounding(expressions: list, point: Point) -> float:
+def _rounding(expressions: list[Expression], point: Point) -> float:
     sizes = (evaluate_with_magnitude(F, point)[1] for F in expressions)
     return ROUNDING * max(size.max(initial=0.0) for size in sizes)
 
@@ -110,13 +135,12 @@ def _holds(constraint: Constraint, points: list[Point]) -> bool:
         return first.holds
     part = np.diag if constraint._is_matrix else np.asarray
     allowed = constraint._allowance(evaluate_with_magnitude(F, points[0])[1], part)
-    for value, magnitude in (evaluate_with_magnitude(F, point) for point in later):
-        if constraint._is_matrix:
-            slack = np.diag(allowed + ROUNDING * magnitude.diagonal()) - symmetric(value)
-            holds = np.isfinite(slack).all() and not scipy.linalg.lapack.dpotrf(slack)[1]
-        else:
-            excess = abs(value) if isinstance(constraint, Equality) else value
-            holds = (excess < allowed + ROUNDING * np.nan_to_num(magnitude, posinf=0.0)).all()
-        if not holds:
-            return False
-    return True
+    return all(_is_within(constraint, *evaluate_with_magnitude(F, p), allowed) for p in later)
+
+
+def _is_within(constraint: Constraint, value: Array, sizes: Array, allowed: Array | float) -> bool:
+    if isinstance(constraint, MatrixInequality):
+        slack = np.diag(allowed + ROUNDING * sizes.diagonal()) - symmetric(value)
+        return bool(np.isfinite(slack).all() and not scipy.linalg.lapack.dpotrf(slack)[1])
+    excess = abs(value) if isinstance(constraint, Equality) else value
+    return bool((excess < allowed + ROUNDING * np.nan_to_num(sizes, posinf=0.0)).all())

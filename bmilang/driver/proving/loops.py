@@ -27,9 +27,9 @@ from bmilang.language.measures.hinf import HinfNorm
 from bmilang.language.measures.lambda_max import LambdaMax
 from bmilang.language.measures.loop import LoopMeasure
 from bmilang.language.measures.poles import PoleRegion, SpectralAbscissa, SpectralRadius
-from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.arrays import EPS, Array, Vector
 from bmilang.numerics.boxes.characteristic import Characteristic
-from bmilang.numerics.boxes.loop_family import LoopFamily
+from bmilang.numerics.boxes.loop_family import Centres, LoopFamily
 from bmilang.solvers.branching.loop_bounds import LoopBounder
 from bmilang.solvers.branching.terms import (
     Combined,
@@ -45,6 +45,11 @@ from bmilang.solvers.branching.terms import (
 # Elimination has tightened a fixed bound on a norm by half this share, to leave room for its P.
 _LOOSENING = 2e-5
 _KNOWN_PEAKS = 3
+# A rational gain is expanded about a point within so many of its scales.
+_MODERATE = 100.0
+# So many gains are drawn to see whether a loop is on the edge of stability in a whole region: that
+# is, within this share of its largest entry.
+_DRAWN, _ON_THE_EDGE = 16, 100 * EPS
 
 
 def family_of(measure: LoopMeasure, space: Space, origin: Vector, radii: Vector) -> LoopFamily:
@@ -74,11 +79,13 @@ class LoopTerms:
         self.space, self.best = space, best
         # Steps are taken from zero where possible: a plant is most accurate as it was given.
         self.origin, self.radii = np.clip(0.0, low, high), np.zeros(len(low))
-        self._middle, self._half = (low + high) / 2, (high - low) / 2
+        self._low, self._high = low, high
 
     def bounder(self, model: Model, scales: Vector) -> LoopBounder:
         if any(m._form[1].degree > 1 for m in model.loops):
-            self.origin, self.radii = self._middle, self._half
+            # A rational gain may have a pole at zero, and far from zero it would lose digits.
+            low, high = self._near(_MODERATE * scales)
+            self.origin, self.radii = (low + high) / 2, (high - low) / 2
         limits: list[tuple[Term, float]] = []
         for c in model.constraints:
             if isinstance(c, MeasureBound) and not c.bound.degree:
@@ -96,6 +103,22 @@ class LoopTerms:
         stable = map(self._family, model.norms)
         polynomials = tuple(filter(None, (Characteristic.of(f, len(scales)) for f in stable)))
         return LoopBounder(cost, tuple(limits), self.origin, scales, states, polynomials)
+
+    def marginal_points(self, model: Model, scales: Vector) -> Array:
+        """Gains of moderate size, drawn at random, at which only rounding says what is stable."""
+        X = np.random.default_rng(0).uniform(*self._near(scales), (_DRAWN, len(scales)))
+        is_marginal = np.zeros(_DRAWN, bool)
+        for family in map(self._family, model.norms):
+            at, n = Centres(family, X - self.origin, 0 * X), family.loop.states
+            decays = family.loop.decay(at.modal.poles).min(axis=1)
+            is_marginal |= abs(decays) <= _ON_THE_EDGE * at.sizes[:, :n, :n].max(axis=(1, 2))
+        return X[is_marginal]
+
+    def _near(self, lengths: Vector) -> tuple[Vector, Vector]:
+        """The part of the box within these lengths of its smallest point, or that one's size."""
+        nearest = np.clip(0.0, self._low, self._high)
+        reach = np.maximum(lengths, abs(nearest))
+        return np.maximum(self._low, nearest - reach), np.minimum(self._high, nearest + reach)
 
     def term(self, measure: Measure) -> Term:
         constants = [p for p in measure._parts if not p.variables()]

@@ -54,8 +54,6 @@ _OF_NEGLIGIBLE = 0.01
 _NEAR_ZERO = 1e-6
 # Beyond this many, one relaxation takes seconds, and no search would end.
 _MOST_BRANCHED = 40
-# Bounds that are further apart, in units where a gain starts to matter, are as good as none.
-_WIDEST = 1e20
 
 
 def prove_optimum(model: Model, given: Point, options: Options, monitor: Monitor) -> Answer:
@@ -275,11 +273,12 @@ class _Search:
             return None
         entries, self.space = self.space, eliminate_equalities(model)
         kept = self.space.kept
-        is_boxed = box[1] - box[0] < _WIDEST / scales
+        is_boxed = np.isfinite(box).all(axis=0)
         require_bounds(entries, np.isin(np.arange(len(scales)), kept) & ~is_boxed)
         low, high = box[0][kept], box[1][kept]
         best = self.best if self.incumbent.cost < math.inf else None
-        bounder = LoopTerms(self.space, low, high, best).bounder(model, scales[kept])
+        terms = LoopTerms(self.space, low, high, best)
+        bounder = terms.bounder(model, scales[kept])
         objective = compile_program(model).objective
         floor = 0.0 if objective is None else objective.floor(np.zeros(len(kept)))
         self.incumbent.floor = floor * (
@@ -290,4 +289,13 @@ class _Search:
                 f"With {len(kept)} gains, boxes were not searched; they suit up to nine."
             )
             return None
+        if best is None and not any(p.is_never_stable for p in bounder.polynomials):
+            for x in (marginal := terms.marginal_points(model, scales[kept])):
+                self._offer(self.space.point(x))
+            if len(marginal) and self.incumbent.cost == math.inf:
+                self.notes.append(
+                    "A pole stays within rounding of the edge of stability, where nothing can be "
+                    "proved, so boxes were not searched."
+                )
+                return None
         return bounder, low, high

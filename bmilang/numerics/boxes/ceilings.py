@@ -48,6 +48,7 @@ def on_boundary(centres: Centres, edges: Vector, step: float) -> tuple[Array, Ve
     is_inside = np.where(centres.is_sound, poles.real.max(axis=1, initial=-np.inf), 0.0) < 0
     if not poles.shape[1]:
         return np.full((len(poles), 1), np.inf + 0j), np.where(is_inside, 0.0, np.inf)
+    is_inside &= _are_accurate(centres, edges)
     poles = np.where(is_inside[:, None], poles, -1.0)
     widths, heights, n = -poles.real[:, None], poles.imag[:, None], poles.shape[1]
 
@@ -71,6 +72,13 @@ def on_boundary(centres: Centres, edges: Vector, step: float) -> tuple[Array, Ve
     else:
         points = np.hstack([edges + 1j * at, 0 * top + np.inf])
     return points, np.where(is_inside, (1 - cosine) / (2 * cosine), np.inf)
+
+
+def _are_accurate(centres: Centres, edges: Array) -> Array:
+    """Whether the poles multiply to the determinant, which keeps the digits of a very slow one."""
+    signs, logs = centres.characteristic(edges + 0j)
+    product = np.log(abs(edges - centres.modal.poles)).sum(axis=1)
+    return (signs[:, 0].real > 0) & (abs(product - logs[:, 0]) < np.log(_ALLOWANCE))
 
 
 def ceiling(centres: Centres, grid: Grid, edges: Vector, step: float) -> Ceiling:
@@ -100,8 +108,8 @@ def ceiling(centres: Centres, grid: Grid, edges: Vector, step: float) -> Ceiling
 def _coefficients(centres: Centres, grid: Grid, points: Array) -> tuple[Array, Array, Array]:
     """σ̄(N), Re d and |d| of each coefficient, as (node, box, point), moved by their rounding."""
     nz, nw = centres.loop.D11.shape
-    G = np.roll(centres.responses(points), (-nz, -nw), axis=(2, 3))
-    T, d, error = centres.on_grid(grid, G)
+    G, error = centres.responses(points)
+    T, d, error = centres.on_grid(grid, np.roll(G, (-nz, -nw), axis=(2, 3)), error)
     rounding, of_d = grid.amplification * error, grid.coefficients(d)
     gains = np.zeros(d.shape)
     if nz and nw:

@@ -39,11 +39,6 @@ class Characteristic:
         if family.D22.any() or not 0 < prod(shape) * n**4 <= _MOST_PRODUCTS:
             return None
         A, B, C = (np.vectorize(Fraction, [object])(M) for M in (loop.A, loop.B2, loop.C2))
-        margin = Fraction(2.0 ** np.floor(np.log2(family.margin)))
-        if loop.discrete:
-            A, B = A * (1 + margin), B * (1 + margin)
-        else:
-            A = A + margin * np.eye(n, dtype=int).astype(object)
         nodes = (
             np.array(node, object)[family.owners] for node in itertools.product(*map(range, shape))
         )
@@ -52,11 +47,20 @@ class Characteristic:
             terms = np.moveaxis(np.tensordot(_from_values(size), terms, (1, axis)), 0, axis)
         terms = terms @ _bilinear(n) if loop.discrete else terms
         try:
-            return cls(terms.astype(float))
+            rounded = terms.astype(float)
         except OverflowError:
             return None
+        return cls(rounded) if ((rounded == 0) == (terms == 0)).all() else None
+
+    @property
+    def is_never_stable(self) -> bool:
+        """Whether a coefficient is zero whatever the gain, as where nothing damps the loop."""
+        return not self.terms.reshape(-1, self.terms.shape[-1]).any(axis=0).all()
 
     def witnesses(self, grid: Grid, centres: Array, radii: Array) -> Witnesses:
+        if self.is_never_stable:
+            ones = np.ones((grid.size, len(centres), 1))
+            return Witnesses(ones, 0 * ones)
         a, sizes = (self._on_grid(grid, centres, radii, size) for size in (np.asarray, abs))
         minors = a[..., :-3] * a[..., 3:] - a[..., 1:-2] * a[..., 2:-1]
         of_minors = sizes[..., :-3] * sizes[..., 3:] + sizes[..., 1:-2] * sizes[..., 2:-1]

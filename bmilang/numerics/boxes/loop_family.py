@@ -7,7 +7,7 @@ Up to a constant, d is the characteristic polynomial at s.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -20,8 +20,10 @@ from bmilang.numerics.systems.open_loop import OpenLoop
 
 # Rounding in a determinant is taken to be this many units, times the growth in its elimination.
 _ROUNDINGS = 100 * EPS
-# As a share of the least decay that a search asks for.
-_MARGINAL = 1e-3
+# The condition of a solve is estimated from so many random changes of its matrix.
+_PROBES, _SOLVE_ROUNDINGS = 2, 10 * EPS
+# Larger gains overflow in the squares of a response, and nothing is proved about them.
+_LARGEST_GAIN = 1e50
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,6 @@ class LoopFamily:
         blocks = F, B[:, :nw], B[:, nw:], C[:nz], C[nz:], M[n:, n:], L[n:], R[:, n:]
         return cls(OpenLoop(*blocks, loop.discrete), A, owners)
 
-    @cached_property
-    def margin(self) -> float:
-        """A loop that decays more slowly counts as unstable: whole faces of a box are marginal."""
-        return _MARGINAL * self.loop.least_decay
-
     def repeats(self, count: int) -> Array:
         return np.bincount(self.owners, minlength=count)
 
@@ -59,7 +56,7 @@ class Centres:
     def __init__(self, family: LoopFamily, centres: Array, radii: Array) -> None:
         self.family, self.radii, self.loop = family, radii, family.loop
         self.gains = closed_gain(family.D22, centres[:, family.owners])
-        self.is_sound = np.isfinite(self.gains).all(axis=(1, 2))
+        self.is_sound = (abs(self.gains) < _LARGEST_GAIN).all(axis=(1, 2))
         self.gains[~self.is_sound] = 0.0
         self.M = M = self.loop.close_all(self.gains)
         if family.D22.any():
@@ -85,20 +82,35 @@ class Centres:
         slopes = abs(B * C.swapaxes(1, 2))
         return np.nan_to_num((slopes * self.radii[:, None, self.family.owners]).sum(axis=2))
 
-    def responses(self, points: Array, of_ports: bool = False) -> Array:
-        """From (w, u) to (z, y), or from u to y alone, at some points for each box."""
+    @cached_property
+    def sizes(self) -> Array:
+        """The summed size of the terms in each entry of M. A large gain can drown the plant."""
+        unsigned = OpenLoop(*map(abs, self.loop.matrices))
+        return np.maximum(unsigned.close_all(abs(self.gains)), abs(self.M))
+
+    def responses(self, points: Array, of_ports: bool = False) -> tuple[Array, Array]:
+        """From (w, u) to (z, y), or from u to y alone, at some points for each box.
+
+        Also gives their relative error, from Skeel's condition number ‖ |(sI - A)⁻¹| |sI - A| ‖. A
+        slow pole with a row of its own leaves that small. One that rounding can move does not.
+        """
         n, (nz, nw) = self.loop.states, self.loop.D11.shape
         rows, columns = slice(n + of_ports * nz, None), slice(n + of_ports * nw, None)
         M, shifted = self.M[:, None], self._shifted(points)
+        terms = abs(points)[..., None] + self.sizes[:, None, :n, :n].sum(axis=3)
+        probes = np.nan_to_num(terms, posinf=0.0)[..., None] * _random_columns(n)
+        B = M[..., :n, columns]
+        right = np.concatenate([np.broadcast_to(B, (*points.shape, *B.shape[2:])), probes], axis=3)
         try:
-            X = np.linalg.solve(shifted, M[..., :n, columns])
+            X = np.linalg.solve(shifted, right)
         except np.linalg.LinAlgError:
             is_singular = np.linalg.slogdet(shifted)[0] == 0
             shifted[is_singular] = np.eye(n)
-            X = np.linalg.solve(shifted, M[..., :n, columns])
+            X = np.linalg.solve(shifted, right)
             X[is_singular] = np.nan
         X[np.isinf(points)] = 0.0
-        return M[..., rows, :n] @ X + M[..., rows, columns]
+        X, condition = X[..., :-_PROBES], abs(X[..., -_PROBES:]).max(axis=(2, 3), initial=0.0)
+        return M[..., rows, :n] @ X + M[..., rows, columns], _SOLVE_ROUNDINGS * condition
 
     def characteristic(self, points: Array) -> tuple[Array, Array]:
         """The sign and the logarithm of det(sI - A)."""
@@ -109,10 +121,10 @@ class Centres:
         finite = np.where(np.isinf(points), 1j, points)
         return finite[..., None, None] * np.eye(n) - self.M[:, None, :n, :n]
 
-    def on_grid(self, grid: Grid, G: Array) -> tuple[Array, Array, Array]:
+    def on_grid(self, grid: Grid, G: Array, error: Array) -> tuple[Array, Array, Array]:
         """Close the first ports of G, as (box, point, row, column), at each node.
 
-        Returns what is left, the determinant, and its relative error.
+        Returns what is left, the determinant, and its relative error; `error` is that of G.
         """
         boxes, points = G.shape[:2]
         G = np.ascontiguousarray(G.reshape(boxes * points, *G.shape[2:]).transpose(1, 2, 0))
@@ -132,5 +144,11 @@ class Centres:
             d = np.broadcast_to(d, nodes).reshape(-1, nodes[2])
             G = np.broadcast_to(G, (*G.shape[:2], *nodes)).reshape(*G.shape[:2], *d.shape)
         shape = (grid.size, boxes, points)
-        error = _ROUNDINGS * (1 + len(owners)) * growth.reshape(boxes, points)
+        error = (1 + len(owners)) * (error + _ROUNDINGS * growth.reshape(boxes, points))
         return G.reshape(*G.shape[:2], *shape), d.reshape(shape), error
+
+
+@cache
+def _random_columns(rows: int) -> Array:
+    """Their entries have size one, so that no row goes unnoticed."""
+    return np.exp(2j * np.pi * np.random.default_rng(0).random((rows, _PROBES)))

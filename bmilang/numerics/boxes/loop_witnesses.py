@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from bmilang.numerics.arrays import Array, Vector, adjoint
+from bmilang.numerics.arrays import EPS, Array, Vector, adjoint
 from bmilang.numerics.boxes.bernstein import Grid
 from bmilang.numerics.boxes.loop_family import Centres
 from bmilang.numerics.boxes.witnesses import Witnesses
@@ -30,6 +30,8 @@ _POLES = 2
 _ASIDE = 0.05
 # The mirror is so many of a pole's movements from it, but no nearer than this share of its excess.
 _MOVEMENTS, _NEAREST = 3.0, 1e-3
+# It is also this share of the loop's largest entry away, so that rounding does not blur the two.
+_BLUR = 1e4 * EPS
 
 
 def peak_frequencies(centres: Centres, band: tuple[float, float]) -> tuple[Array, Vector]:
@@ -101,7 +103,10 @@ def of_norm(centres: Centres, grid: Grid, points: Array, aims: Array) -> Witness
 
 def _along_inputs(centres: Centres, grid: Grid, points: Array) -> tuple[Array, Array, Array, Array]:
     """The points; and at each node T(s) v, as (output, node, box, point), d and their error."""
-    (nz, nw), G = centres.loop.D11.shape, centres.responses(points)
+    n, (nz, nw), (G, error) = centres.loop.states, centres.loop.D11.shape, centres.responses(points)
+    # With a large gain, the direct term cancels against the rest.
+    direct = centres.sizes[:, n : n + nz, n : n + nw].max(axis=(1, 2), initial=0.0)[:, None]
+    error = error + EPS * direct / (abs(G[..., :nz, :nw]).max(axis=(2, 3), initial=0.0) + 1e-300)
     if nz < nw:
         G, nz, nw = G.swapaxes(2, 3), nw, nz
     column = G[..., :nw]
@@ -110,9 +115,10 @@ def _along_inputs(centres: Centres, grid: Grid, points: Array) -> tuple[Array, A
         V = np.linalg.eigh(adjoint(T) @ T)[1]
         column = np.concatenate([column @ V[..., -1:], column[:, :1] @ V[:, :1, :, -2:-1]], axis=1)
         G, points = np.concatenate([G, G[:, :1]], axis=1), np.hstack([points, points[:, :1]])
+        error = np.hstack([error, error[:, :1]])
     G = np.concatenate([G[..., nw:], column], axis=3)
     outputs = np.linalg.qr(G[..., :nz, :], mode="r") if nz > G.shape[3] else G[..., :nz, :]
-    rest, d, error = centres.on_grid(grid, np.concatenate([G[..., nz:, :], outputs], axis=2))
+    rest, d, error = centres.on_grid(grid, np.concatenate([G[..., nz:, :], outputs], axis=2), error)
     return points, rest[:, 0], d, error
 
 
@@ -134,7 +140,8 @@ def of_poles(centres: Centres, grid: Grid, edges: Vector, score: Score | None = 
         for M in (poles, excess, movements, slopes.conj() / abs(slopes))
     )
     # The nearer the mirror is to the pole, the less the other poles have to say.
-    room = np.minimum(abs(excess), _MOVEMENTS * movements + _NEAREST * abs(excess))
+    blur = _BLUR * centres.sizes[:, : centres.loop.states, : centres.loop.states].max(axis=(1, 2))
+    room = np.minimum(abs(excess), _MOVEMENTS * movements + _NEAREST * abs(excess) + blur[:, None])
     mirror, step = poles + (abs(excess) - excess - room) * outward, (1 + _ASIDE) * room * outward
     # On the edge, and short of the leading pole, which may have a second one behind it.
     behind = np.where(excess[:, -1:] < excess[:, :1], np.maximum(excess[:, -1:], 0.0), 0.0)
@@ -142,7 +149,7 @@ def of_poles(centres: Centres, grid: Grid, edges: Vector, score: Score | None = 
     side = np.where(discrete & (poles[:, :1].real < 0), -1.0, 1.0)
     points, count = np.hstack([mirror + step, mirror - step, side * real]), poles.shape[1]
     outer, inner = slice(count), slice(count, 2 * count)
-    _, d, error = centres.on_grid(grid, centres.responses(points, of_ports=True))
+    _, d, error = centres.on_grid(grid, *centres.responses(points, of_ports=True))
     (signs, logs), squared = centres.characteristic(points), d.real**2 + d.imag**2
     ratios, larger = (
         np.exp(2 * (logs[:, inner] - logs[:, outer])),

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.arrays import EPS, Array, Vector
 from bmilang.numerics.boxes.bernstein import Grid
 from bmilang.numerics.boxes.characteristic import Characteristic
 from bmilang.numerics.boxes.witnesses import Witnesses
@@ -20,6 +20,10 @@ _BATCH_ENTRIES, _LARGEST_BATCH = 12_000, 400
 _BY_LENGTH = 0.15
 # So many tests on the coefficients of a loop are mixed.
 _COEFFICIENTS = 4
+# Beside a gain that is k times its scale, a relative change of k times this is lost in rounding.
+_DROWNED = 100 * EPS
+# A centre is offered as a point while that change is below this.
+_ROUGHEST = 1e-2
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,8 @@ class LoopBounder:
         else:
             aim = cutoff + 1e-12 * abs(cutoff)
             proof, values = self.cost.bounded(batch, np.full(count, aim))
+        # Rounding would decide the cost at such a centre, so it is no candidate.
+        is_feasible &= _DROWNED * abs(batch.centres / self.scales).max(axis=1) < _ROUGHEST
         values = np.where(is_feasible, np.nan_to_num(values, nan=np.inf, posinf=np.inf), np.inf)
         sides, cuts = cuts_of(boxes, proof.doubts, self.scales)
         found = boxes._replace(bounds=np.fmax(boxes.bounds, proof.levels), sides=sides, cuts=cuts)
@@ -82,7 +88,13 @@ class LoopBounder:
 
 
 def cuts_of(boxes: Boxes, doubts: Array, scales: Vector) -> tuple[Vector, Vector]:
-    """Across the most doubtful side, halfway on a scale that turns logarithmic for large gains."""
+    """Across the most doubtful side, halfway on a scale that turns logarithmic for large gains.
+
+    The cut is NaN where the gains are so large that the halves would not differ.
+    """
     low, high = np.arcsinh(boxes.low / scales), np.arcsinh(boxes.high / scales)
     sides, rows = sides_to_cut(doubts, high - low, _BY_LENGTH), np.arange(len(low))
-    return sides, scales[sides] * np.sinh((low + high)[rows, sides] / 2)
+    least = (abs(np.clip(0.0, boxes.low, boxes.high)) / scales).max(axis=1)
+    is_drowned = (high - low)[rows, sides] < _DROWNED * least
+    cuts = scales[sides] * np.sinh((low + high)[rows, sides] / 2)
+    return sides, np.where(is_drowned, np.nan, cuts)

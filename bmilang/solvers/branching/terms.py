@@ -123,7 +123,7 @@ class Norms(Term):
             own.append(Witnesses(part.weight**2 * a, b))
             values = np.maximum(values, part.weight * norms)
             if (loop := part.family.loop).states:
-                edges = np.full(len(aims), loop.discrete - part.family.margin)
+                edges = np.full(len(aims), float(loop.discrete))
                 unstable.append(
                     loop_witnesses.of_poles(batch.loops(part.family), batch.grid, edges)
                 )

@@ -13,7 +13,7 @@ from bmilang.numerics.arrays import Array, Vector
 
 # Beyond this many bytes of open boxes the search goes depth first, and their number stops growing.
 _MOST_BYTES = 2e8
-# A side this short, beside its place or the first box, cannot be split to any purpose.
+# A side this short, beside its place or else its first length up to one, is not worth a cut.
 _SHORTEST, _SHORTEST_OF_FIRST = 1e-11, 1e-15
 # A side this much shorter than the longest waits, so that a wrong doubt cannot stall a box.
 _THINNEST = 1e-4
@@ -90,7 +90,7 @@ class Tree:
         new = Boxes.joined(parts)
         rows = np.arange(len(new.low))
         low, high = new.low[rows, new.sides], new.high[rows, new.sides]
-        first = np.nan_to_num((self.first.high - self.first.low)[0, new.sides], posinf=0.0)
+        first = np.fmin((self.first.high - self.first.low)[0, new.sides], 1.0)
         is_short = ~(high - low > _SHORTEST * abs(new.cuts) + _SHORTEST_OF_FIRST * first)
         stays = np.ones(len(self.open.low), bool)
         stays[chosen] = False
