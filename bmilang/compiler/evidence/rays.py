@@ -1,11 +1,146 @@
-"""The evidence for `unbounded`."""
+"""The evidence for `unbounded`: feasible points, ever further out, at which the cost keeps falling.
 
+The check of a point allows a share of the terms of a constraint, and along a ray those grow without
+end. So here a constraint may miss by what it may at the first point, and beyond that by rounding
+alone. What grows must also meet the bounds and the linear constraints without their constants.
+"""
+
+import math
 from dataclasses import dataclass
 
+import numpy as np
+import scipy.linalg
+
 from bmilang.compiler.evidence.base import Descent
+from bmilang.compiler.model import Model, is_linear
+from bmilang.compiler.operators.magnitudes import without_signs
+from bmilang.compiler.operators.operator import Operator
+from bmilang.compiler.space import Space
+from bmilang.language.constraints import (
+    Constraint,
+    Equality,
+    ExpressionConstraint,
+    MatrixInequality,
+)
+from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.graph import Point, evaluate_with_magnitude
+from bmilang.numerics.arrays import EPS, Array, Vector, symmetric
+
+# As a share of the terms that are summed into an entry.
+ROUNDING = 32 * EPS
+# A path is followed over so many decades, as far as the powers of a polynomial do not overflow.
+_DECADES, _LARGEST_EXPONENT = 80, 240
+# Poles and norms mean nothing beside larger entries.
+_DECADES_OF_SYSTEMS = 25
+_SAMPLES = 32
+# Falls that are equal, as those of a logarithm are, may differ by this share.
+_STEADY = 1e-9
+# Lets a row that does not change at all pass a strict comparison.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
 class Ray(Descent):
+    """The points `point + t · direction` for t ≥ 0, as the free entries of the model's variables.
+
+    The direction is about as long as the point.
+    """
+
+    model: Model
+    point: Vector
+    direction: Vector
+
     def check(self) -> bool:
-        return True
+        return _falls(self.model, self.point + np.outer(_multiples(self.model) - 1, self.direction))
+
+
+@dataclass(frozen=True, eq=False)
+class Curve(Descent):
+    """The points `origin + Σ t^powers[k] · directions[k]` for t ≥ 1. No power exceeds one."""
+
+    model: Model
+    origin: Vector
+    directions: Array
+    powers: Vector
+
+    def check(self) -> bool:
+        multiples = _multiples(self.model)[:, None] ** self.powers
+        return _falls(self.model, self.origin + multiples @ self.directions)
+
+
+def _multiples(model: Model) -> Vector:
+    degree = max((F.degree for F in model.expressions() if F.degree < math.inf), default=1)
+    decades = min(_DECADES, _LARGEST_EXPONENT / max(degree, 1))
+    return np.logspace(0, decades if model.is_algebraic else _DECADES_OF_SYSTEMS, _SAMPLES)
+
+
+@np.errstate(all="ignore")
+def _falls(model: Model, path: Array) -> bool:
+    space = Space.of(model.variables)
+    if not (np.isfinite(path).all() and (space.clip(path) == path).all()):
+        return False
+    growing = np.where(abs(path[-1]) > 2 * abs(path[len(path) // 2]), path[-1], 0.0)
+    if np.isfinite(np.where(growing > 0, *space.bounds[::-1]))[growing != 0].any():
+        return False
+    points = list(map(space.point, path))
+    return (
+        all(_recedes(c, space, growing) for c in model.constraints if is_linear(c))
+        and _cost_falls(model, points)
+        and all(_holds(c, points) for c in model.constraints)
+    )
+
+
+def _recedes(constraint: Constraint, space: Space, d: Vector) -> bool:
+    """Whether a linear constraint holds for a direction, however large its constant is."""
+    (F,), zero = constraint._expressions(), np.zeros(len(d))
+    change = Operator.of(F, space).derivative(zero, d)
+    sizes = Operator.of(without_signs(F), space).derivative(zero, abs(d))
+    return not F.size or _is_within(constraint, change, abs(sizes), _TINY)
+
+
+def _cost_falls(model: Model, points: list[Point]) -> bool:
+    """In the far part no fall is less than the one before, so that their sum has no limit."""
+    if model.cost is None:
+        return False
+    before, fall = model.cost._evaluate(points[0]), 0.0
+    for count, point in enumerate(points[3 * len(points) // 4 :]):
+        cost = model.cost._evaluate(point)
+        least = (1 - _STEADY) * fall if count > 1 else 0.0
+        if model.is_algebraic:
+            least = max(least, _rounding(model.cost._expressions(), point))
+        before, fall = cost, before - cost
+        if not least < fall < math.inf:
+            return False
+    return True
+
+
+def _rounding(expressions: list[Expression], point: Point) -> float:
+    sizes = (evaluate_with_magnitude(F, point)[1] for F in expressions)
+    return ROUNDING * max(size.max(initial=0.0) for size in sizes)
+
+
+def _holds(constraint: Constraint, points: list[Point]) -> bool:
+    first = constraint._check(points[0])
+    # Most paths that fail do so at the far end.
+    later = reversed(points[1:])
+    if not isinstance(constraint, ExpressionConstraint):
+        checks = ((constraint._check(point), point) for point in later)
+        return first.holds and all(
+            check.holds
+            and check.excess <= max(first.excess, 0.0) + _rounding(constraint._expressions(), point)
+            for check, point in checks
+        )
+    F = constraint.expression
+    if not (first.holds and F.size):
+        return first.holds
+    part = np.diag if constraint._is_matrix else np.asarray
+    allowed = constraint._allowance(evaluate_with_magnitude(F, points[0])[1], part)
+    return all(_is_within(constraint, *evaluate_with_magnitude(F, p), allowed) for p in later)
+
+
+def _is_within(constraint: Constraint, value: Array, sizes: Array, allowed: Array | float) -> bool:
+    if isinstance(constraint, MatrixInequality):
+        slack = np.diag(allowed + ROUNDING * sizes.diagonal()) - symmetric(value)
+        return bool(np.isfinite(slack).all() and not scipy.linalg.lapack.dpotrf(slack)[1])
+    excess = abs(value) if isinstance(constraint, Equality) else value
+    return bool((excess < allowed + ROUNDING * np.nan_to_num(sizes, posinf=0.0)).all())

@@ -190,7 +190,18 @@ class _Ascent:
                 break
             witness = HinfWitness(*map(self._restored, paths, self.behaviours, self._columns))
             level = witness.check(self.plant) / self._unit
-            if DEBUG: print("   ", promised*self._unit, [p and (lambda e: e[1]/e[0]*self._unit)(p.effects(b)) for p,b in zip(paths,self.behaviours)], level*self._unit, [p and len(p.points) for p in paths], [p and p.points[0] for p in (witness.unseen, witness.unreached)])
+            if DEBUG:
+                print(
+                    "   ",
+                    promised * self._unit,
+                    [
+                        p and (lambda e: e[1] / e[0] * self._unit)(p.effects(b))
+                        for p, b in zip(paths, self.behaviours)
+                    ],
+                    level * self._unit,
+                    [p and len(p.points) for p in paths],
+                    [p and p.points[0] for p in (witness.unseen, witness.unreached)],
+                )
             if level > self.level:
                 self.level, self.witness = level, witness
 
@@ -204,11 +215,11 @@ class _Ascent:
         return Trajectory(points, path.V * (columns / columns[-1])[:, None])
 
 
-def _oscillations(
-    sides: Sequence[Unseen], frequencies: Sequence[Vector]
-) -> Iterator[_Candidate]:
+def _oscillations(sides: Sequence[Unseen], frequencies: Sequence[Vector]) -> Iterator[_Candidate]:
     for side, chosen in zip(sides, frequencies, strict=True):
         for frequency in chosen:
             for gain, path in side.oscillations(frequency):
                 yield _Candidate(gain, (path, None) if side is sides[0] else (None, path))
-DEBUG=False
+
+
+DEBUG = False

@@ -113,7 +113,9 @@ class HinfWitness:
         """No stabilising controller has a lower norm. It is 0 if the witness fails."""
         effects = []
         with np.errstate(all="ignore"):
-            for path, side in zip((self.unseen, self.unreached), Behaviour.both(plant), strict=True):
+            for path, side in zip(
+                (self.unseen, self.unreached), Behaviour.both(plant), strict=True
+            ):
                 if path is None:
                     continue
                 if path.V.shape != (side.E.shape[1], len(path.points)) or not path.obeys(side):

@@ -103,7 +103,11 @@ def _solved(
     for steps in (run.steps, run.again):
         for point in steps(tol, settings.deadline):
             excess = max(float(F.diagonal(axis1=1, axis2=2).max()) for F in point.F)
-            violation = 0.0 if run.inside and point.is_interior else max(excess, point.infeasibility, 1e-300)
+            violation = (
+                0.0
+                if run.inside and point.is_interior
+                else max(excess, point.infeasibility, 1e-300)
+            )
             yield Iterate(point.x / scale, run.offset + float(lmi.c @ point.x), violation)
         result = _concluded(stacked, run, settings.tol)
         if not (result and run.inside) or result.is_solved or time.time() > settings.deadline:
