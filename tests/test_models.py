@@ -20,14 +20,18 @@ CHAIN = bl.plants.mass_spring(2)
 @pytest.fixture
 def run(root, monkeypatch, capsys):
     """Run a model as a script, and return its globals and its result."""
-    solve, results = bl.Problem.solve, []
+    solve, synthesize, results = bl.Problem.solve, bl.synthesize, []
 
     def run(name, **more):
-        def recorded(problem, **options):
-            results.append(solve(problem, **options | more))
-            return results[-1]
+        def recorded(function):
+            def call(*arguments, **options):
+                results.append(function(*arguments, **options | more))
+                return results[-1]
 
-        monkeypatch.setattr(bl.Problem, "solve", recorded)
+            return call
+
+        monkeypatch.setattr(bl.Problem, "solve", recorded(solve))
+        monkeypatch.setattr(bl, "synthesize", recorded(synthesize))
         model = runpy.run_path(str(root / "models" / f"{name}.py"), run_name="__main__")
         assert "problem" in model or "build" in model
         assert results[-1].feasible

@@ -14,7 +14,6 @@ s = bl.tf("s")
     [
         2 / (s + 1) ** 3,
         1 / (s * (s + 1) * (s + 2)),
-        (3 * s + 1) / s**2 / (0.1 * s + 1),
         4 / (s - 1) / (0.1 * s + 1) ** 2,
         0.5 / (s + 1),
         20 / (s + 1) ** 3,
@@ -26,6 +25,15 @@ def test_they_are_those_of_python_control(L):
     assert (found.gain, found.phase) == pytest.approx((gain, phase), rel=1e-6)
     frequencies = found.gain_frequency, found.phase_frequency
     assert frequencies == pytest.approx((at_gain, at_phase), rel=1e-6, nan_ok=True)
+
+
+def test_a_lead_on_a_double_integrator_is_stable_at_any_gain():
+    """python-control can take the phase of -180° at zero frequency for a crossing."""
+    L = (3 * s + 1) / s**2 / (0.1 * s + 1)
+    found, (_, phase, _, at_phase) = bl.margins(L), control.margin(L.to_control())
+    assert (found.gain, found.phase, found.phase_frequency) == pytest.approx(
+        (np.inf, phase, at_phase), rel=1e-6
+    )
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0, 0.05]))

@@ -12,6 +12,7 @@ import bmilang as bl
 from bmilang.io.result_files import load_result, save_variables
 
 VERSION_1 = Path(__file__).parent / "data" / "result_v1.json"
+VERSION_2 = VERSION_1.with_name("result_v2.json")
 PLANT = bl.Plant([[1.0]], [[1.0]], [[1.0]], [[1.0], [0.0]], [[1.0]], D12=[[0.0], [1.0]])
 
 
@@ -58,6 +59,12 @@ def test_a_version_1_file_stays_readable():
     assert loaded.to_dict()["versions"] == json.loads(VERSION_1.read_text())["versions"]
 
 
+def test_a_version_2_file_keeps_every_field_and_assumes_nothing():
+    stored, loaded = json.loads(VERSION_2.read_text()), load_result(VERSION_2)
+    assert loaded.to_dict() == stored | {"version": 3, "assumptions": []}
+    assert loaded.assumptions == () and loaded.worst_case.at == {"a": 1.0}
+
+
 def test_a_loaded_result_evaluates_new_variables_by_name():
     loaded, (K, _) = load_result(VERSION_1), h2_problem()
     assert loaded[2 * K] == 2 * loaded["K"]
@@ -83,7 +90,7 @@ def test_a_loaded_result_is_the_first_start():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "version 3, newer than 2; upgrade bmilang"),
+        ({"version": 4}, "version 4, newer than 3; upgrade bmilang"),
         ({"version": "1"}, "version is missing or damaged"),
         ({"format": "other"}, "not a saved result"),
         ({"status": "fine"}, "no status"),

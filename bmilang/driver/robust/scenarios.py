@@ -227,7 +227,7 @@ class _Design:
         else:
             answer = best.design.answer
             cases = self._failure(best) if best.violation else self._success(best)
-            lacks_bound = self._has_spare and best.design.is_within(self.options.gap)
+            lacks_bound = self._has_spare and self.last.is_within(self.options.gap)
             if lacks_bound and not (best.violation or self.budget.should_stop()):
                 self._without_spare()
         is_own = best is not None and self._is_settled(best) and not best.is_on_floor

@@ -122,7 +122,9 @@ class Budget(Monitor):
         if options.slack and found.feasible:
             return found.with_bounds_of(self._kept.get(model, found))
         best = self.keep(model, found)
-        if model.uncertain or not (model.is_given_by(start) and _may_improve(model, start, best)):
+        # A start that has thrown an error or killed a worker is not tried again in this process.
+        is_open = not (model.uncertain or self.failures) and model.is_given_by(start)
+        if not (is_open and _may_improve(model, start, best)):
             return best
         own = best.answer.moved(start, stationarity=math.nan, warnings=(), notes=(NOT_IMPROVED,))
         found = self.examined(model, replace(own, duals={}, obstacle=""))
