@@ -1,4 +1,4 @@
-"""The time limit, for set-up work in any layer that has no iterate to yield."""
+"""The time limit, for work in any layer that has no iterate to yield."""
 
 import math
 import time

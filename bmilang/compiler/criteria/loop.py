@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -15,6 +16,7 @@ from bmilang.language.measures.hinf import HinfNorm
 from bmilang.language.measures.loop import LoopMeasure, Memory
 from bmilang.language.measures.poles import PoleExcess, pole_measure
 from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.systems.gain_scales import gain_scales
 from bmilang.numerics.systems.open_loop import OpenLoop
 from bmilang.numerics.tangent.local_model import LocalModel
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 _LARGEST_JACOBIAN = 1_000_000
 _MOST_MISSED = 12
 _MULTIPLICITY = 6
+# From here on a row takes some 20 ms, and a whole batch could overrun a time limit.
+_MOST_STATES_IN_BATCH = 150
 
 
 class LoopCriterion(Criterion):
@@ -103,8 +107,22 @@ class LoopCriterion(Criterion):
         return model.with_rows(self._pull_back(x, model.rows))
 
     def batch(self, X: Array, lanes: Array) -> tuple[Vector, Array]:
-        values, slopes = self.measure._batch(self.loop, self.gains(X), self.memory, lanes)
+        gains = self.gains(X)
+        parts = [
+            self.measure._batch(self.loop, gains[rows], self.memory, lanes[rows])
+            for rows in self._in_time(len(X))
+        ]
+        values, slopes = (
+            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        )
         return values, self._pull_back(X, slopes)
+
+    def _in_time(self, count: int) -> Iterator[slice]:
+        """The rows of a batch: all at once, or one by one where each takes a noticeable time."""
+        step = 1 if self.loop.states > _MOST_STATES_IN_BATCH else max(count, 1)
+        for first in range(0, max(count, 1), step):
+            checkpoint()
+            yield slice(first, first + step)
 
     def sensitivity(self, X: Array) -> Array | None:
         X = self.gain.space.clip(X)
@@ -119,7 +137,8 @@ class LoopCriterion(Criterion):
         return J @ M @ J.swapaxes(-1, -2)
 
     def _gain_sensitivity(self, gains: Array) -> Array | None:
-        return self.measure._sensitivity(self.loop, gains)
+        own = [self.measure._sensitivity(self.loop, gains[k]) for k in self._in_time(len(gains))]
+        return None if own[0] is None else np.concatenate(own)  # type: ignore[arg-type]
 
     def local_model(
         self, x: Vector, multiplicity: int = 8, enriched: bool = False

@@ -61,6 +61,7 @@ def refuse_hidden_modes(measure: LoopMeasure) -> None:
     loop = measure._form[0]
     if loop.states > LARGEST_PROVED:
         return
+    checkpoint()
     if not loop.B2.size:
         excess = float(
             instability(measure.system)._evaluate(graph.generic_point(measure.variables()))

@@ -52,6 +52,7 @@ def search_on_projections(
             errors.append(projected.enrich(program, program.space.pack(answer.point)))
             violation, cost = model.rank(answer.point)
             agrees = errors[-1] <= 10 * options.tolerance
+            agrees = agrees and not (size and budget.should_stop())
             if agrees and size and not math.isnan(found.stationarity):
                 answer = _tested_in_full(projected, answer, options)
                 agrees = answer.stationarity <= _STEEPER * max(

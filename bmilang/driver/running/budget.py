@@ -13,7 +13,7 @@ from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.driver.judging.verify import Verification, verify_answer
 from bmilang.driver.options import Options
-from bmilang.driver.running.monitor import INTERRUPTED, OUT_OF_TIME, Monitor
+from bmilang.driver.running.monitor import OUT_OF_TIME, Monitor, cause_of
 from bmilang.language.expressions.graph import Point
 from bmilang.numerics.clock import OutOfTime, set_up_until
 
@@ -116,8 +116,8 @@ class Budget(Monitor):
             try:
                 answer = strategy(model, start, options, self)
             except (KeyboardInterrupt, OutOfTime) as stop:
-                cause = OUT_OF_TIME if isinstance(stop, OutOfTime) else INTERRUPTED
-                self.stopped, answer = cause, Answer(model.completed(start), options.method)
+                self.stopped = cause_of(stop)
+                answer = Answer(model.completed(start), options.method)
         found = self.examined(model, answer)
         if options.slack and found.feasible:
             return found.with_bounds_of(self._kept.get(model, found))

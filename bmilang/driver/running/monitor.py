@@ -21,6 +21,10 @@ OUT_OF_TIME, INTERRUPTED, BY_CALLBACK = "time_limit", "interrupt", "callback"
 STOPS = {OUT_OF_TIME: "the time limit", INTERRUPTED: "an interrupt", BY_CALLBACK: "the callback"}
 
 
+def cause_of(stop: BaseException) -> str:
+    return INTERRUPTED if isinstance(stop, KeyboardInterrupt) else OUT_OF_TIME
+
+
 def stop_sentence(cause: str) -> str:
     return f"The search was stopped by {STOPS[cause]}; this is its best point."
 

@@ -16,6 +16,7 @@ from bmilang.driver.running.monitor import Monitor
 from bmilang.driver.running.starts import RiccatiStarts, Starts
 from bmilang.driver.running.tasks import Outcome, Task
 from bmilang.driver.running.workers import run_tasks
+from bmilang.numerics.clock import OutOfTime, set_up_until
 from bmilang.solvers.iterate import Iterate, evaluate
 from bmilang.solvers.methods.registry import METHODS
 from bmilang.solvers.multistart.gain_penalty import RUNAWAY
@@ -157,7 +158,11 @@ def judged(starts: Starts, best: Iterate, options: Options, monitor: Monitor) ->
     # Finite differences of a black box may be flat, or noise: they test nothing.
     if any(criterion.is_black_box for criterion in program.criteria):
         return best
-    test = Stationary(examine_point(program, best.x).measure, LENIENCY * options.tolerance)
+    try:
+        with set_up_until(monitor.deadline):
+            test = Stationary(examine_point(program, best.x).measure, LENIENCY * options.tolerance)
+    except OutOfTime:
+        return best
     passed = test.holds
     if passed and isinstance(starts, RiccatiStarts):
         # A badly scaled BMI can look stationary although a fresh P alone would improve it.

@@ -9,10 +9,11 @@ import numpy as np
 
 from bmilang.compiler.evidence.duality import DualPoint
 from bmilang.compiler.program import Program
-from bmilang.driver.running.monitor import INTERRUPTED, Monitor
+from bmilang.driver.running.monitor import Monitor, cause_of
 from bmilang.driver.running.starts import RiccatiStarts, Starts
 from bmilang.errors import BmilangError
 from bmilang.numerics.arrays import Vector
+from bmilang.numerics.clock import OutOfTime, set_up_until
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.registry import METHODS
 from bmilang.solvers.nonsmooth.stabilise import stabilise
@@ -48,10 +49,11 @@ class Task:
         monitor.start = self.index
         seen: list[Iterate] = []
         try:
-            with np.errstate(all="ignore"):
-                return Outcome(_follow(self.run(), monitor, seen) or self._salvage(seen))
-        except KeyboardInterrupt:
-            monitor.stopped = INTERRUPTED
+            with np.errstate(all="ignore"), set_up_until(monitor.deadline):
+                best = _follow(self.run(), monitor, seen)
+            return Outcome(best or self._salvage(seen))
+        except (KeyboardInterrupt, OutOfTime) as stop:
+            monitor.stopped = cause_of(stop)
             return Outcome(self._salvage(seen))
         except BmilangError:
             raise
