@@ -21,3 +21,17 @@ def test_the_internal_interface_is_documented(root):
         own = set(re.findall(r"(?:def |self\.|^ +)(_\w+)", text, re.M))
         used = {n.attr for n in ast.walk(ast.parse(text)) if isinstance(n, ast.Attribute)}
         assert {name for name in used if re.match("_[a-z]", name)} <= listed | own, path.name
+
+
+def test_only_the_judge_makes_a_result_or_changes_its_verdict(root):
+    makers = set()
+    for path in (root / "bmilang").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            name = getattr(getattr(node, "func", None), "id", None)
+            fields = {keyword.arg for keyword in getattr(node, "keywords", ())}
+            if (name == "Result" and "status" in fields) or (
+                name == "replace" and fields & {"status", "message"}
+            ):
+                makers.add(path.name)
+    # A comparison has rows of its own, with a status for a method that could not run.
+    assert makers - {"compare.py"} == {"judge.py"}

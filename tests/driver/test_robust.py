@@ -130,6 +130,16 @@ def test_an_affine_inequality_is_solved_on_its_vertices():
     assert result.value == pytest.approx(least([1, 4]).value) and len(result.scenarios) == 2
 
 
+@pytest.mark.parametrize("damping", [1e-3, 1e-6, 1e-9, 1e-12])
+def test_stability_is_proved_only_by_a_negative_bound(damping):
+    a = bl.Uncertain(-1, 1)
+    worst = bl.worst_case(
+        bl.spectral_abscissa(bl.bmat([[0, 1], [-1, -2 * ((a - 0.37) ** 2 + damping)]]))
+    )
+    assert worst.value <= -0.999 * damping <= 0.999 * worst.bound
+    assert (worst.check == "proof") == (worst.bound < 0) and (damping < 1e-6 or worst.bound < 0)
+
+
 def test_a_constraint_holds_between_its_vertices():
     a, x, y = bl.Uncertain(0, 1), bl.Variable(), bl.Variable()
     result = bl.Problem(
