@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bmilang.compiler.space import Space
+from bmilang.language.diagrams.matrices import zero_block
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.nodes import Add, Block
 from bmilang.language.expressions.variable import Variable
-from bmilang.language.systems.statespace import zero_block
 from bmilang.numerics.arrays import Array, Matrix, dense
 
 # SciPy's sparse products cost more in overhead than small dense ones do in all.

@@ -18,13 +18,13 @@ from bmilang.driver.robust.analysis import worst_case
 from bmilang.errors import InputError
 from bmilang.language.atoms.matrix import reshape
 from bmilang.language.data import time_text
+from bmilang.language.diagrams.closing import _through_feedthrough
 from bmilang.language.expressions.graph import variables_of
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.h2 import h2_norm
 from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.loop import LARGEST_PROVED
 from bmilang.language.objectives import Minimize
-from bmilang.language.systems.closing import _through_feedthrough
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace, gain

@@ -13,6 +13,7 @@ from bmilang.driver.results.display import aligned, html_facts
 from bmilang.errors import InputError
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.interconnect import feedback
+from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.hinf.norm import peak_gain
 from bmilang.numerics.linalg.balancing import balance
@@ -117,7 +118,7 @@ def margins(L: Any) -> Margins:
     loop = as_system(L)
     if loop.ninputs != loop.noutputs or not loop.ninputs:
         raise InputError(f"margins needs a square loop, such as K * G, but got {loop._summary()}.")
-    A, B, C, D = feedback(loop._like(*loop._numbers("margins")), np.eye(loop.ninputs))
+    A, B, C, D = feedback(StateSpace(*loop._numbers("margins"), dt=loop.dt), np.eye(loop.ninputs))
     A, B, C = balance(A, B, C) if len(A) else (A, B, C)
     discrete, unit = loop.dt > 0, loop.dt or 1.0
     factors, lags = [(math.inf, math.nan)], [(math.inf, math.nan)]

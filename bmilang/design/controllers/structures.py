@@ -18,11 +18,12 @@ import scipy.linalg
 from bmilang.design.controllers.parts import Controller, by_name, entries, filtered, tunable, whole
 from bmilang.errors import ModelError
 from bmilang.language.data import sample_time
+from bmilang.language.diagrams.realisations import right_fraction
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.systems.interconnect import in_common_time, parallel
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace, gain
-from bmilang.language.systems.transfer import right_fraction, tf
+from bmilang.language.systems.transfer import tf
 from bmilang.numerics.memory import require_memory
 
 __all__ = [
@@ -258,9 +259,10 @@ def matrix_fraction(
     found = tunable(shapes | {f"D{k}": (size, size) for k in range(den_degree)}, bounds=bounds)
     N, D = ([M for name, M in reversed(found.items()) if name[0] == letter] for letter in "ND")
     if side == "right":
-        return Controller(right_fraction(N, D, dt), found)
-    dual = right_fraction([M.T for M in N], [M.T for M in D], dt)
-    return Controller(StateSpace(dual.A.T, dual.C.T, dual.B.T, dual.D.T, dt), found)
+        A, B, C, direct = right_fraction(N, D)
+    else:
+        A, B, C, direct = right_fraction([M.T for M in N], [M.T for M in D]).transposed
+    return Controller(StateSpace(A, B, C, direct, dt), found)
 
 
 def basis(

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from bmilang.errors import ModelError
+from bmilang.language.diagrams.matrices import join, zero_block
 from bmilang.language.measures.poles import instability
 from bmilang.language.systems.conversion import as_system
-from bmilang.language.systems.improper import ImproperSystem, parts
+from bmilang.language.systems.improper import ImproperSystem
 from bmilang.language.systems.interconnect import append, connected, series, spread
 from bmilang.language.systems.plant import Plant
-from bmilang.language.systems.statespace import StateSpace, join, zero_block
+from bmilang.language.systems.statespace import StateSpace
 
 
 def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) -> Plant:
@@ -47,7 +48,7 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
     signals = {"W1": error, "W2": control, "W3": [C, zero_block(ny, ny), D]}
     for k, name in enumerate(given):
         width = nu if name == "W2" else ny
-        _require_stable(name, parts(weights[k])[0])
+        _require_stable(name, getattr(weights[k], "proper", weights[k]))
         weights[k] = spread(weights[k], width)
         if weights[k].ninputs != width:
             raise ModelError(

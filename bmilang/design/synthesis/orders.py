@@ -19,11 +19,12 @@ from bmilang.driver.routes.any_order import vanishing_cost
 from bmilang.driver.running.budget import LEADING, Budget, Candidate
 from bmilang.driver.running.monitor import INTERRUPTED, relative_gap
 from bmilang.driver.solve import first_start
+from bmilang.language.diagrams.matrices import diagonal
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.poles import instability
 from bmilang.language.systems.plant import Plant
-from bmilang.language.systems.statespace import StateSpace, diagonal
+from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.solvers.multistart.policy import POLICY
 

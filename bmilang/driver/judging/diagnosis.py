@@ -8,13 +8,12 @@ from bmilang.compiler.equalities import feedthroughs
 from bmilang.compiler.evidence.base import LowerBound
 from bmilang.compiler.model import Model, mentions
 from bmilang.compiler.recognition.certificate import examine
+from bmilang.language.diagrams.reduction import has_copies
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.nodes import Inverse
 from bmilang.language.measures.loop import LARGEST_PROVED, LoopMeasure
 from bmilang.language.measures.poles import instability
-from bmilang.language.systems.copies import has_copies
-from bmilang.language.systems.formulas import is_from_formula
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import dense
 from bmilang.numerics.clock import checkpoint
@@ -79,7 +78,7 @@ def refuse_hidden_modes(measure: LoopMeasure) -> None:
         port = ("from u", "an actuator") if defect == "uncontrollable" else ("from y", "a sensor")
         best = f"spectral radius {abs(mode):.6g}" if loop.discrete else f"abscissa {mode.real:.6g}"
         fix = f" To raise the order will not help: add {port[1]} that reaches it."
-        if any(map(is_from_formula, measure.system._origins)):
+        if any(block.is_formula for block in measure.system._diagram.devices):
             fix += " If it is only a factor that cancels in a formula, remove it by bl.minreal."
         raise HiddenMode(
             f"The unstable mode at {place} is {defect} {port[0]}, so no controller can do better "
@@ -89,7 +88,7 @@ def refuse_hidden_modes(measure: LoopMeasure) -> None:
 
 
 def _copies(system: StateSpace) -> str:
-    return _USED_TWICE if has_copies(system) else ""
+    return _USED_TWICE if has_copies(system._diagram) else ""
 
 
 def advice(system: StateSpace) -> str:

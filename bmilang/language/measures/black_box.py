@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from bmilang.errors import ModelError
+from bmilang.language.diagrams.reduction import mapped
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.printing import latex_name
 from bmilang.language.measures.base import Measure
-from bmilang.language.systems.improper import ImproperSystem, System, with_powers
+from bmilang.language.systems.improper import System
 from bmilang.language.systems.statespace import StateSpace
 
 
@@ -48,11 +49,8 @@ class BlackBox(Measure):
 
 
 def value_at(item: Expression | System, point: Point) -> Any:
-    if isinstance(item, ImproperSystem):
-        powers = [graph.evaluate(as_expression(M), point) for M in item.powers]
-        return with_powers(value_at(item.proper, point), powers)
-    if isinstance(item, StateSpace):
-        return item._like(*(graph.evaluate(M, point) for M in item._expressions()))
+    if isinstance(item, System):
+        return item._with(mapped(item._diagram, lambda M: graph.evaluate(M, point)))
     return graph.shaped(item, graph.evaluate(item, point))
 
 

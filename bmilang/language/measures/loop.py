@@ -17,6 +17,7 @@ from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.base import Measure, expression_label
 from bmilang.language.systems.conversion import as_system, is_system
 from bmilang.language.systems.decomposition import decompose
+from bmilang.language.systems.interconnect import between
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Array, Vector, dense, is_sparse
@@ -189,8 +190,7 @@ def dynamics_of(value: Any, caller: str, dt: float = 0) -> StateSpace:
     """A system with no channel, from a square matrix or from any system."""
     if isinstance(value, Plant) or is_system(value):
         system = as_system(value)
-        n = system.nstates
-        return system._like(system.A, np.zeros((n, 0)), np.zeros((0, n)), None)
+        return between(np.zeros((system.ninputs, 0)), system, np.zeros((0, system.noutputs)))
     A = square(value, caller)
     n = A._dims[0]
     return StateSpace(A, np.zeros((n, 0)), np.zeros((0, n)), dt=dt)

@@ -1,39 +1,33 @@
 """Connecting systems. Gains may stand for systems, and numbers stay numbers."""
 
-import itertools
 import numbers
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from bmilang.errors import ModelError
-from bmilang.language.atoms.matrix import kron
-from bmilang.language.expressions.expression import Expression
-from bmilang.language.systems.closing import closed_by_gain
+from bmilang.language.diagrams.blocks import Block, Device, Diagram
+from bmilang.language.diagrams.connections import Beside, Feedback, Grid, Series, Spread, Sum
+from bmilang.language.diagrams.matrices import eye, is_zero
+from bmilang.language.diagrams.realisations import static
+from bmilang.language.diagrams.reduction import realisation
 from bmilang.language.systems.conversion import (
     as_any_system,
     as_system,
     is_system,
     leaves_step_open,
 )
-from bmilang.language.systems.copies import has_copies, without_copies
-from bmilang.language.systems.formulas import with_shared_poles
-from bmilang.language.systems.improper import (
-    ImproperSystem,
-    System,
-    in_series,
-    parts,
-    total,
-    with_powers,
-)
-from bmilang.language.systems.statespace import StateSpace, diagonal, gain, join, zero_block
-from bmilang.numerics.arrays import largest_entry
+from bmilang.language.systems.improper import ImproperSystem, System, system_of
+from bmilang.language.systems.statespace import StateSpace, gain
 
-# A larger identity is sparse, so that it keeps a sparse plant sparse.
-_LARGEST_DENSE_IDENTITY = 500
+# A deeper diagram becomes one block, since walking and pickling it are recursive.
+_DEEPEST = 50
+# A few channels of a wider system are a block of their own, whose wiring is small enough to study.
+_WIDEST = 100
+# Sums are kept flat up to this length, so that one built in a loop gives a shallow diagram.
+_LONGEST_FLAT_SUM = 256
 
 
 def series(first: Any, *others: Any) -> Any:
@@ -53,7 +47,7 @@ def series(first: Any, *others: Any) -> Any:
     >>> bl.series(bl.tf(1, [1, 1]), bl.tf(1, [1, 2])).poles()
     array([-2., -1.])
     """
-    return reduce(_any_series, connected(first, *others))
+    return reduce(in_series, connected(first, *others))
 
 
 def parallel(first: Any, *others: Any) -> Any:
@@ -72,7 +66,7 @@ def parallel(first: Any, *others: Any) -> Any:
     >>> bl.parallel(bl.tf(1, [1, 1]), 2.0).D
     array([[2.]])
     """
-    return reduce(_any_parallel, connected(first, *others))
+    return reduce(_in_parallel, connected(first, *others))
 
 
 def append(first: Any, *others: Any) -> Any:
@@ -91,26 +85,26 @@ def append(first: Any, *others: Any) -> Any:
     >>> bl.append(bl.tf(1, [1, 1]), 2.0).D.tolist()
     [[0.0, 0.0], [0.0, 2.0]]
     """
-    systems, taken = connected(first, *others), set[Any]()
-    for k, system in enumerate(systems):
-        # Side by side, a system that is given twice is two devices.
-        proper, powers = parts(system)
-        if taken.intersection(proper._origins):
-            systems[k] = with_powers(proper._renewed(), powers)
-        taken.update(proper._origins)
-    return _side_by_side(systems)
+    systems = connected(first, *others)
+    return built(Beside(*apart([G._diagram for G in systems])), systems)
 
 
-def _side_by_side(systems: Sequence[System]) -> System:
-    propers, powers = zip(*map(parts, systems), strict=True)
-    A, B, C, D = (diagonal(*blocks) for blocks in zip(*propers, strict=True))
-    whole = StateSpace(A, B, C, D, propers[0].dt)._from(joint_origins(*propers))
-    degree = max(map(len, powers))
-    padded = [
-        own + [zero_block(*G.D.shape)] * (degree - len(own))
-        for G, own in zip(propers, powers, strict=True)
-    ]
-    return with_powers(whole, [diagonal(*blocks) for blocks in zip(*padded, strict=True)])
+def apart(diagrams: Sequence[Diagram]) -> list[Diagram]:
+    """As separate devices, even where one system is given twice."""
+    taken, found = set[Diagram](), []
+    for diagram in diagrams:
+        found.append(diagram if taken.isdisjoint(diagram.devices) else Device(diagram))
+        taken.update(diagram.devices)
+    return found
+
+
+def built(diagram: Diagram, operands: Sequence[System] | None = None) -> Any:
+    """The system of a new connection. Given `operands`, it is known to be proper if they are."""
+    is_small = all(part.is_stateless for part in diagram.parts)
+    if is_small or (diagram.depth > _DEEPEST and diagram.has_matrices):
+        return system_of(Block(realisation(diagram), diagram.dt, diagram.is_formula))
+    is_proper = operands is not None and all(isinstance(G, StateSpace) for G in operands)
+    return StateSpace._of(diagram) if is_proper else system_of(diagram)
 
 
 def block_system(rows: Sequence[Sequence[Any]]) -> System:
@@ -135,25 +129,11 @@ def block_system(rows: Sequence[Sequence[Any]]) -> System:
     outputs = _groups([heights.get(i, 1) for i in range(len(rows))])
     inputs = _groups([widths.get(j, 1) for j in range(len(rows[0]))])
     fan, add = np.vstack([inputs[j] for _, j in places]), np.vstack([outputs[i] for i, _ in places])
-    return sharing(series(fan, _side_by_side(blocks), add.T), *blocks)
-
-
-def sharing(whole: System, *terms: System, least: int = 2) -> System:
-    """With the unstable poles that transfer functions among its terms have in common, once."""
-    proper, powers = parts(whole)
-    propers = [own for own in (parts(term)[0] for term in terms) if own.nstates]
-    if all(own.nstates >= proper.nstates for own in propers):
-        return whole
-    return with_powers(with_shared_poles(proper, propers, least), powers)
+    return built(Grid([G._diagram for G in blocks], fan, add.T), blocks)
 
 
 def _groups(sizes: list[int]) -> list[Any]:
     return np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-
-
-def joint_origins(*systems: StateSpace) -> Sequence[Any]:
-    with_states = [system._origins for system in systems if system.nstates]
-    return with_states[0] if len(with_states) == 1 else [o for own in with_states for o in own]
 
 
 def feedback(G: Any, K: Any = 1, sign: int = -1) -> Any:
@@ -186,28 +166,10 @@ def feedback(G: Any, K: Any = 1, sign: int = -1) -> Any:
         )
     if isinstance(G, ImproperSystem) or isinstance(K, ImproperSystem):
         return series(G, (np.eye(G.noutputs) - sign * series(K, G)) ** -1)
-    A, B, C, D = G
-    loop = closed_loop([A, B, B, C, C, D, D, D, D], K if sign == 1 else -K, G.dt)
-    return without_copies(loop._from(joint_origins(G, K)))
+    return built(Feedback(G._diagram, K._diagram, int(sign)))
 
 
-def closed_loop(matrices: Sequence[Any], K: StateSpace, dt: float) -> StateSpace:
-    """The loop of a plant's nine matrices under u = K y. The states of K come last."""
-    if not K.nstates:
-        return StateSpace(*closed_by_gain(matrices, K.D), dt)
-    wider = augmented(matrices, K.nstates)
-    return StateSpace(*closed_by_gain(wider, join([[K.D, K.C], [K.B, K.A]])), dt)
-
-
-def augmented(matrices: Sequence[Any], order: int) -> list[Any]:
-    """The nine matrices of the plant for which [[DK, CK], [BK, AK]] is a static gain."""
-    none, one, no_port = np.zeros((order, order)), np.eye(order), np.zeros((0, 0))
-    below, beside = np.zeros((order, 0)), np.zeros((0, order))
-    corners = (none, below, one, beside, one, no_port, beside, below, none)
-    return list(map(diagonal, matrices, corners))
-
-
-def select(system: StateSpace, key: Any) -> StateSpace:
+def select(system: System, key: Any) -> Any:
     """``system[outputs, inputs]``, each an index, a slice, a list or a mask."""
     if not isinstance(key, tuple) or len(key) != 2:
         raise ModelError(
@@ -217,9 +179,20 @@ def select(system: StateSpace, key: Any) -> StateSpace:
     rows = _positions(key[0], system.noutputs, "outputs")
     columns = _positions(key[1], system.ninputs, "inputs")
     # Products with constants keep a closed loop recognisable as a plant and one gain.
-    keep, feed = _eye(system.noutputs)[rows], _eye(system.ninputs)[:, columns]
-    A, B, C, D = system
-    return system._like(A, product(B, feed), product(keep, C), product(keep, product(D, feed)))
+    return between(eye(system.ninputs)[:, columns], system, eye(system.noutputs)[rows])
+
+
+def between(before: Any, system: System, after: Any) -> Any:
+    """With the same states, and with constant gains on either side."""
+    first, last = (Block(static(M), system.dt) for M in (before, after))
+    whole = Series(first, system._diagram, last)
+    is_narrowed = max(system._diagram.shape) > _WIDEST >= max(whole.shape)
+    return built(Device(whole) if is_narrowed and whole.devices else whole, [system])
+
+
+def negative(system: Any) -> Any:
+    G = as_any_system(system)
+    return between(eye(G.ninputs), G, -eye(G.noutputs))
 
 
 def in_common_time(*given: Any) -> list[StateSpace]:
@@ -244,110 +217,40 @@ def connected(*given: Any) -> list[System]:
 
 
 def _is_static(system: System) -> bool:
-    return isinstance(system, StateSpace) and not system.nstates
+    return system._diagram.is_static
 
 
 def spread(system: Any, channels: int) -> Any:
     """Repeat a system with one input and one output on each channel; leave any other as it is."""
-    proper, powers = parts(system)
-    if proper.D.shape != (1, 1) or channels <= 1:
+    if (system.noutputs, system.ninputs) != (1, 1) or channels <= 1:
         return system
-    A, B, C, D = (_repeated(M, channels) for M in proper)
-    origins = [(k, channels, origin) for k in range(channels) for origin in proper._origins]
-    repeated = StateSpace(A, B, C, D, proper.dt)._from(origins)
-    return with_powers(repeated, [_repeated(M, channels) for M in powers])
+    return built(Spread(system._diagram, channels), [system])
 
 
-@np.errstate(all="ignore")
-def product(left: Any, right: Any) -> Any:
-    """The matrix product, without graph nodes for zeros and identities."""
-    if _is_zero(left) or _is_zero(right):
-        return zero_block(left.shape[0], right.shape[1])
-    return right if _is_identity(left) else left if _is_identity(right) else left @ right
-
-
-def _any_series(G: System, H: System) -> System:
-    given = G, H
+def in_series(G: System, H: System, kind: type[Series] = Series) -> System:
     G = spread(G, H.ninputs)
     H = spread(H, G.noutputs)
-    found = _joined(G, H)
-    if not all(parts(factor)[0].nstates for factor in given) and given != (G, H):
-        return sharing(found, *given)
-    if has_copies(parts(found)[0]) and G.ninputs == G.noutputs == H.noutputs == 1:
-        # Scalars commute, and a copy may show as one only in the other order.
-        return min(found, _joined(H, G), key=lambda system: parts(system)[0].nstates)
-    return found
-
-
-def _joined(G: System, H: System) -> System:
-    plain = _series(parts(G)[0], parts(H)[0])
-    if isinstance(G, StateSpace) and isinstance(H, StateSpace):
-        return without_copies(plain)
-    proper, powers = parts(whole := in_series(G, H, plain))
-    return with_powers(without_copies(proper), powers) if has_copies(proper) else whole
-
-
-def _any_parallel(G: System, H: System) -> System:
-    (G0, of_G), (H0, of_H) = parts(G), parts(H)
-    pairs = itertools.zip_longest(of_G, of_H)
-    powers = [total(*((M,) for M in pair if M is not None)) for pair in pairs]
-    return sharing(with_powers(without_copies(_parallel(G0, H0)), powers), G, H)
-
-
-def _series(G: StateSpace, H: StateSpace) -> StateSpace:
     if G.noutputs != H.ninputs:
         raise ModelError(
             f"Cannot connect in series: {G.noutputs} outputs would feed {H.ninputs} inputs. In "
             "H * G the signal passes through G first; check the order."
         )
-    A = _stacked([[H.A, product(H.B, G.C)], [zero_block(G.nstates, H.nstates), G.A]])
-    B, C = _stacked([[product(H.B, G.D)], [G.B]]), _stacked([[H.C, product(H.D, G.C)]])
-    return G._like(A, B, C, product(H.D, G.D))._from(joint_origins(H, G))
+    return built(kind(G._diagram, H._diagram), [G, H])
 
 
-@np.errstate(all="ignore")
-def _parallel(G: StateSpace, H: StateSpace) -> StateSpace:
-    if G.D.shape != H.D.shape:
-        for scalar, other in ((G, H), (H, G)):
-            if not scalar.nstates and scalar.D.shape == (1, 1) and _is_zero(scalar.D):
+def _in_parallel(G: System, H: System) -> System:
+    first, second = G._diagram, H._diagram
+    if first.shape != second.shape:
+        for scalar, other in ((first, H), (second, G)):
+            if scalar.is_static and scalar.shape == (1, 1) and is_zero(realisation(scalar).D):
                 return other
         raise ModelError(
             f"Cannot add a system with {_ports(G)} and one with {_ports(H)}. For a multiple of "
             "the identity write k * np.eye(n)."
         )
-    D = H.D if _is_zero(G.D) else G.D if _is_zero(H.D) else G.D + H.D
-    A = diagonal(G.A, H.A) if G.nstates and H.nstates else G.A if G.nstates else H.A
-    return G._like(A, _stacked([[G.B], [H.B]]), _stacked([[G.C, H.C]]), D)._from(
-        joint_origins(G, H)
-    )
-
-
-def _repeated(M: Any, times: int) -> Any:
-    if 0 in M.shape:
-        return np.zeros((times * M.shape[0], times * M.shape[1]))
-    if isinstance(M, Expression):
-        return M * _eye(times) if M.size == 1 else kron(np.eye(times), M)
-    repeated = scipy.sparse.csr_array(scipy.sparse.kron(_eye(times), M))
-    return repeated if times > _LARGEST_DENSE_IDENTITY else repeated.toarray()
-
-
-def _eye(size: int) -> Any:
-    is_large = size > _LARGEST_DENSE_IDENTITY
-    return scipy.sparse.eye_array(size, format="csr") if is_large else np.eye(size)
-
-
-def _stacked(rows: list[list[Any]]) -> Any:
-    filled = [block for row in rows for block in row if 0 not in block.shape]
-    return filled[0] if len(filled) == 1 else join(rows)
-
-
-def _is_zero(M: Any) -> bool:
-    return M._degree < 0 if isinstance(M, Expression) else largest_entry(M) == 0
-
-
-def _is_identity(M: Any) -> bool:
-    square = isinstance(M, np.ndarray) and M.shape[0] == M.shape[1]
-    return square and np.array_equal(M, np.eye(len(M)))
+    is_flat = isinstance(first, Sum) and len(first.parts) < _LONGEST_FLAT_SUM
+    terms = first.parts if is_flat and isinstance(G, StateSpace) else [first]
+    return built(Sum(*terms, second), [G, H])
 
 
 def _ports(system: System) -> str:

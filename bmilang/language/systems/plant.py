@@ -3,31 +3,25 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from bmilang.errors import InputError, ModelError
 from bmilang.language.data import sample_time, shape_text, time_text
-from bmilang.language.systems.closing import NAMES
+from bmilang.language.diagrams.blocks import Block, Diagram
+from bmilang.language.diagrams.closing import NAMES, augmented
+from bmilang.language.diagrams.connections import Closed
+from bmilang.language.diagrams.matrices import are_same, join
+from bmilang.language.diagrams.realisations import Realisation, partitioned
+from bmilang.language.diagrams.reduction import realisation
 from bmilang.language.systems.conversion import as_any_system, as_system
-from bmilang.language.systems.copies import without_copies
-from bmilang.language.systems.improper import ImproperSystem, polynomial
-from bmilang.language.systems.interconnect import (
-    append,
-    augmented,
-    block_system,
-    closed_loop,
-    in_common_time,
-    joint_origins,
-    series,
-)
+from bmilang.language.systems.interconnect import apart, append, built, in_common_time
 from bmilang.language.systems.statespace import (
     StateSpace,
+    as_matrix,
     beside_states,
     fitted_block,
-    join,
     state_matrix,
 )
 
@@ -54,7 +48,7 @@ class Plant:
     Plant(nx=2, nw=1, nu=1, nz=1, ny=2, continuous time)
     """
 
-    _origins: Sequence[Any] = ()
+    _kept: tuple[Diagram, list[Any]] | None = None
 
     def __init__(
         self,
@@ -109,18 +103,28 @@ class Plant:
                     f"{name} is {count!r}, but the system has {G.noutputs} outputs and "
                     f"{G.ninputs} inputs; give a whole number from 1 to {most}."
                 )
-        nz, nw = G.noutputs - nmeas, G.ninputs - ncon
-        A, B, C, D = G
-        feedthrough = (D[:nz, :nw], D[:nz, nw:], D[nz:, :nw], D[nz:, nw:])
-        plant = cls(A, B[:, :nw], B[:, nw:], C[:nz], C[nz:], *feedthrough, G.dt)
-        plant._origins = G._origins
+        plant = cls(*partitioned(realisation(G._diagram), nmeas, ncon), dt=G.dt)  # type: ignore[misc]
+        plant._kept = G._diagram, plant._copied()
         return plant
 
     def to_system(self) -> StateSpace:
         """The open-loop system from (w, u) to (z, y)."""
-        B, C = join([[self.B1, self.B2]]), join([[self.C1], [self.C2]])
-        D = join([[self.D11, self.D12], [self.D21, self.D22]])
-        return StateSpace(self.A, B, C, D, self.dt)
+        return StateSpace._of(self._frozen[0])
+
+    @property
+    def _frozen(self) -> tuple[Diagram, list[Any]]:
+        """Its diagram, and its nine matrices. Once the user has changed one, it is a new block."""
+        kept = self._kept
+        if kept is None or kept[0].dt != self.dt or not are_same(kept[1], self._matrices()):
+            A, B1, B2, C1, C2, D11, D12, D21, D22 = matrices = self._copied()
+            whole = Realisation(
+                A, join([[B1, B2]]), join([[C1], [C2]]), join([[D11, D12], [D21, D22]])
+            )
+            kept = self._kept = Block(whole, self.dt), matrices
+        return kept
+
+    def _copied(self) -> list[Any]:
+        return list(map(as_matrix, self._matrices(), NAMES))
 
     def close(self, K: Any) -> StateSpace:
         """The loop from w to z under u = K y (positive feedback).
@@ -146,27 +150,22 @@ class Plant:
                 f"The controller is {shape_text(shape)}, but u = K y needs nu×ny = "
                 f"{self.nu}×{self.ny}; declare it with shape (plant.nu, plant.ny)."
             )
-        if not isinstance(controller, StateSpace):
-            return _closed_by_improper(self, controller)
-        if controller.nstates and controller.dt != self.dt:
+        if not controller._diagram.is_static and controller.dt != self.dt:
             raise ModelError(
                 f"The controller has dt={controller.dt:g} and the plant dt={self.dt:g}; "
                 "give both the same sample time."
             )
-        closed = closed_loop(self._matrices(), controller, self.dt)
-        # Only copies within the plant are of interest, to be named if they hide a mode.
-        if len(set(self._origins)) < len(self._origins):
-            closed._from([*self._origins, *closed._origins[len(self._origins) :]])
-        return closed
+        # A model of the plant inside its controller is a second device.
+        diagram, matrices = self._frozen
+        P, K = apart([diagram, controller._diagram])
+        return built(Closed(P, K, matrices))
 
     def _matrices(self) -> list[Any]:
         return [getattr(self, name) for name in NAMES]
 
     def _augmented(self, order: int) -> Plant:
         """The plant for which [[DK, CK], [BK, AK]] is a static gain."""
-        plant = Plant(*augmented(self._matrices(), order), dt=self.dt)  # type: ignore[misc]
-        plant._origins = self._origins
-        return plant
+        return Plant(*augmented(self._matrices(), order), dt=self.dt)  # type: ignore[misc]
 
     def __repr__(self) -> str:
         name = f"{self.name!r}, " if self.name else ""
@@ -204,26 +203,7 @@ def lft(upper: Any, lower: Any, nu: int | None = None, ny: int | None = None) ->
         inputs = _reordered([P.ninputs - nu, nu, spare_in, spare_out], (0, 2, 1, 3))
         outputs = _reordered([P.noutputs - ny, ny, spare_in, spare_out], (0, 3, 1, 2))
         P = append(P, np.eye(spare_in + spare_out))[outputs, inputs]
-    loop = Plant.from_system(P, K.ninputs, K.noutputs).close(K)
-    return without_copies(loop._from(joint_origins(P, K)))
-
-
-def _closed_by_improper(plant: Plant, K: ImproperSystem) -> StateSpace:
-    """The plant takes over the derivatives, on the side of u or of y, where it rolls off enough."""
-    s, P = polynomial([np.eye(1), np.zeros((1, 1))], K.dt), plant.to_system()
-    gains, counts = [K.proper, *K.powers], range(len(K.powers) + 1)
-    on_u = block_system([[s**k * np.eye(plant.nu) for k in counts]])
-    on_y = block_system([[s**k * np.eye(plant.ny)] for k in counts])
-    for wider, controller in (
-        (series(append(np.eye(plant.nw), on_u), P), block_system([[M] for M in gains])),
-        (series(P, append(np.eye(plant.nz), on_y)), block_system([gains])),
-    ):
-        if isinstance(wider, StateSpace):
-            return lft(wider, controller)
-    raise ModelError(
-        "The controller is improper, and the plant does not roll off enough for it, from u or to "
-        "y. Filter its derivative by a factor 1/(τs + 1), as bl.controllers.pid does."
-    )
+    return built(Closed(P._diagram, K._diagram))
 
 
 def _reordered(sizes: list[int], order: tuple[int, ...]) -> Any:

@@ -2,52 +2,26 @@
 
 from __future__ import annotations
 
-import itertools
-import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 
 from bmilang._extras import require
 from bmilang.errors import InputError, ModelError
 from bmilang.language.atoms.blocks import bmat
 from bmilang.language.atoms.matrix import reshape
 from bmilang.language.data import real_data, sample_time, shape_text, time_text
+from bmilang.language.diagrams import reduction
+from bmilang.language.diagrams.blocks import Block, Diagram
+from bmilang.language.diagrams.matrices import are_same, zero_block
+from bmilang.language.diagrams.realisations import Realisation
+from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression, holds_expression
 from bmilang.numerics.arrays import Array, dense, is_sparse, largest_entry
-from bmilang.numerics.systems.response import response_at
-
-# Each state of each system has a number of its own, which its copies in connections keep.
-_serials, _MOST_STATES = itertools.count(), 2**40
-
-
-def zero_block(rows: int, columns: int) -> Any:
-    large = rows * columns > 250_000
-    return scipy.sparse.csr_array((rows, columns)) if large else np.zeros((rows, columns))
-
-
-def join(rows: list[list[Any]]) -> Any:
-    """Assemble blocks into an expression, a sparse or a dense matrix, as they are."""
-    blocks = [block for row in rows for block in row]
-    if any(isinstance(block, Expression) for block in blocks):
-        return bmat(rows)
-    if any(is_sparse(block) for block in blocks):
-        sparse = [[scipy.sparse.csr_array(block) for block in row] for row in rows]
-        return scipy.sparse.block_array(sparse, format="csr")
-    return np.block(rows)
-
-
-def diagonal(*blocks: Any) -> Any:
-    """The block-diagonal matrix, of the same kind as `join` gives."""
-    rows = [[zero_block(M.shape[0], N.shape[1]) for N in blocks] for M in blocks]
-    for k, M in enumerate(blocks):
-        rows[k][k] = M
-    return join(rows)
 
 
 def as_matrix(value: Any, name: str, vector_is_row: bool = False) -> Any:
@@ -120,9 +94,31 @@ class Arithmetic:
     __array_priority__ = 200
     _absorbs_expressions = True
 
+    dt: float
+
+    @property
+    def _diagram(self) -> Diagram:
+        raise NotImplementedError
+
+    @classmethod
+    def _of(cls, diagram: Diagram) -> Self:
+        system = cls.__new__(cls)
+        vars(system).update(_kept=diagram, dt=diagram.dt)
+        return system
+
+    def _mapped(self, change: Callable[[Expression], Any]) -> Any:
+        changed = reduction.mapped(diagram := self._diagram, change)
+        return self if changed is diagram else self._with(changed)
+
+    def _with(self, diagram: Diagram) -> Any:
+        return StateSpace._of(diagram)
+
     def _response(self, points: Array) -> Array:
         """A stack of matrices, one for each value of s or z."""
-        return self._system._response(points)  # type: ignore[attr-defined]
+        diagram = self._diagram
+        if (at := graph.current_point(graph.variables_of(diagram.expressions()))) is None:
+            raise _no_value("Evaluating a system")
+        return reduction.response(diagram, points, at)
 
     def __call__(self, s: Any) -> Any:
         try:
@@ -165,16 +161,31 @@ class Arithmetic:
     __radd__ = __add__
 
     def __neg__(self) -> Any:
-        raise NotImplementedError
+        return _interconnect().negative(self)
 
     def __pos__(self) -> Any:
         return self
 
     def __sub__(self, other: Any) -> Any:
-        return -(-self + other)
+        first, second = _interconnect().connected(self, other)
+        return first + -second
 
     def __rsub__(self, other: Any) -> Any:
         return -self + other
+
+
+def _no_value(caller: str) -> Exception:
+    return ModelError(f"{caller} needs numbers, but a variable has no value; solve first.")
+
+
+def _on_demand(name: str) -> Any:
+    """A matrix of a connection is worked out when it is first asked for."""
+
+    def matrix(system: StateSpace) -> Any:
+        return as_matrix(getattr(reduction.realisation(system._kept), name), name)
+
+    matrix.__doc__ = f"The matrix {name}: an array, a sparse matrix or an expression."
+    return cached_property(matrix)
 
 
 class StateSpace(Arithmetic):
@@ -201,6 +212,9 @@ class StateSpace(Arithmetic):
       D = [[0.]]
     """
 
+    A, B, C, D = map(_on_demand, "ABCD")
+    _kept: Diagram
+
     def __init__(self, A: Any, B: Any, C: Any, D: Any = None, dt: float = 0) -> None:
         self.A = state_matrix(A)
         n = self.A.shape[0]
@@ -212,10 +226,21 @@ class StateSpace(Arithmetic):
         self.D = fitted_block(D, "D", shape, "rows of C by columns of B")
         self.dt = sample_time(dt)
 
-    @cached_property
-    def _origins(self) -> Sequence[Any]:
-        first = next(_serials) * _MOST_STATES
-        return range(first, first + self.nstates)
+    @property
+    def _diagram(self) -> Diagram:
+        """Once the user has changed one of its matrices, it is a new block."""
+        own = vars(self)
+        is_kept = "_kept" in own and self._kept.dt == self.dt
+        if is_kept and not own.keys().isdisjoint("ABCD"):
+            is_kept = are_same(self, reduction.realisation(self._kept))
+        if not is_kept:
+            A, B, C, D = map(as_matrix, self, "ABCD")
+            self._kept = Block(Realisation(A, B, C, D), self.dt)
+        return self._kept
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.D.shape if "D" in vars(self) else self._kept.shape
 
     @property
     def nstates(self) -> int:
@@ -225,18 +250,20 @@ class StateSpace(Arithmetic):
     @property
     def ninputs(self) -> int:
         """The number of inputs."""
-        return self.D.shape[1]
+        return self._shape[1]
 
     @property
     def noutputs(self) -> int:
         """The number of outputs."""
-        return self.D.shape[0]
+        return self._shape[0]
 
     @property
     def value(self) -> StateSpace | None:
         """The numeric system at the variables' current values, or None while one has none."""
-        matrices = [M.value if isinstance(M, Expression) else M for M in self]
-        return None if any(M is None for M in matrices) else self._like(*matrices)
+        diagram = self._diagram
+        if (at := graph.current_point(graph.variables_of(diagram.expressions()))) is None:
+            return None
+        return self._with(reduction.mapped(diagram, lambda M: graph.evaluate(M, at)))
 
     def poles(self) -> Array:
         """The eigenvalues of A."""
@@ -247,27 +274,10 @@ class StateSpace(Arithmetic):
         control = require("control", "control", "to_control")
         return control.ss(*self._numbers("to_control"), self.dt)
 
-    def _like(self, *matrices: Any) -> StateSpace:
-        A, B, C, D = matrices
-        return StateSpace(A, B, C, D, self.dt)._from(self._origins)
-
-    def _renewed(self) -> StateSpace:
-        """The same matrices, with states that are copies of no others."""
-        return StateSpace(self.A, self.B, self.C, self.D, self.dt)
-
-    def _from(self, origins: Sequence[Any]) -> StateSpace:
-        """Say which system each state is a copy of, and which of its states."""
-        self._origins = origins
-        return self
-
-    def _mapped(self, change: Callable[[Expression], Expression]) -> StateSpace:
-        matrices = [change(M) if isinstance(M, Expression) else M for M in self]
-        return self if all(map(operator.is_, matrices, self)) else self._like(*matrices)
-
     def _numbers(self, caller: str) -> list[Array]:
         numeric = self.value
         if numeric is None:
-            raise ModelError(f"{caller} needs numbers, but a variable has no value; solve first.")
+            raise _no_value(caller)
         return [dense(M) for M in numeric]
 
     def _expressions(self) -> list[Expression]:
@@ -278,12 +288,6 @@ class StateSpace(Arithmetic):
 
     def __getitem__(self, key: Any) -> StateSpace:
         return _interconnect().select(self, key)
-
-    def __neg__(self) -> StateSpace:
-        return self._like(self.A, self.B, -self.C, -self.D)
-
-    def _response(self, points: Array) -> Array:
-        return response_at(*self._numbers("Evaluating a system"), points)  # type: ignore[call-arg]
 
     def _summary(self) -> str:
         sizes = f"{self.nstates} states, {self.ninputs} inputs, {self.noutputs} outputs"

@@ -10,9 +10,10 @@ import numpy as np
 
 from bmilang.errors import InputError
 from bmilang.language.atoms.spectral import inv
+from bmilang.language.diagrams.blocks import Diagram
+from bmilang.language.diagrams.reduction import least
 from bmilang.language.expressions.expression import Expression, holds_expression
 from bmilang.language.systems.conversion import as_system
-from bmilang.language.systems.copies import without_copies
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import Arithmetic, StateSpace, gain
 from bmilang.language.systems.transfer import zpk
@@ -105,8 +106,9 @@ class Pade(Arithmetic, tuple):
             raise AttributeError(name)
         return getattr(self._system, name)
 
-    def __neg__(self) -> StateSpace:
-        return -self._system
+    @property
+    def _diagram(self) -> Diagram:
+        return self._system._diagram
 
 
 def pade(delay: float, order: int = 1) -> Any:
@@ -164,7 +166,7 @@ def minreal(system: Any, tol: float | None = None) -> StateSpace:
     >>> bl.minreal(bl.tf([1, 1], [1, 2]) * bl.tf(1, [1, 1])).poles().round(9)
     array([-2.])
     """
-    G = without_copies(as_system(system), even_stable=True)
+    G = StateSpace._of(least(as_system(system)._diagram))
     if holds_expression(list(G)) or not G.nstates:
         return G
     tol = None if tol is None else _positive("tol", tol)

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,19 +12,22 @@ from bmilang.errors import InputError, ModelError, ModelWarning
 from bmilang.language.atoms.blocks import hstack
 from bmilang.language.atoms.matrix import reshape
 from bmilang.language.data import real_data, sample_time
+from bmilang.language.diagrams.factoring import NOTICEABLE_ERROR
+from bmilang.language.diagrams.inverses import from_roots
+from bmilang.language.diagrams.realisations import (
+    Realisation,
+    polynomial,
+    right_fraction,
+    side_by_side,
+)
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression, holds_expression
-from bmilang.language.systems.formulas import as_formula
-from bmilang.language.systems.improper import System, polynomial
-from bmilang.language.systems.statespace import StateSpace, diagonal, gain, join
+from bmilang.language.systems.improper import System, formula
+from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Vector
 from bmilang.numerics.linalg.roots import paired, polynomial_roots
 from bmilang.numerics.systems.realisation import realise
-from bmilang.numerics.systems.sections import cascade, group
-from bmilang.numerics.systems.shared_roots import Factored
-
-# The default tolerance of a solve.
-_NOTICEABLE_ERROR = 1e-6
+from bmilang.numerics.systems.shared_roots import Factored, matched
 
 
 def tf(num: Any, den: Any = None, dt: float = 0) -> Any:
@@ -67,7 +70,7 @@ def _variable(name: str, dt: Any) -> System:
     step = sample_time(dt)
     if name not in ("s", "z") or (name == "s" and step):
         raise InputError('Write tf("s") in continuous time, and tf("z", dt=...) in discrete time.')
-    return polynomial([np.eye(1), np.zeros((1, 1))], step or float(name == "z"))
+    return formula(polynomial([np.eye(1), np.zeros((1, 1))]), step or float(name == "z"))
 
 
 def zpk(zeros: Any, poles: Any, gain: Any, dt: float = 0) -> Any:
@@ -104,19 +107,15 @@ def zpk(zeros: Any, poles: Any, gain: Any, dt: float = 0) -> Any:
             "The gain of zpk must be a scalar or a table of numbers; for a matrix of expressions, "
             "multiply the result."
         )
-    gains, discrete = np.atleast_2d(real_data(gain, "The gain")), sample_time(dt) > 0
+    gains, step = np.atleast_2d(real_data(gain, "The gain")), sample_time(dt)
     roots = _root_table(zeros, "zeros", gains.shape), _root_table(poles, "poles", gains.shape)
     table = [list(map(Factored.of_roots, *row)) for row in zip(*roots, gains, strict=True)]
-    if scalar and len((entry := table[0][0]).zeros) > len(entry.poles):
-        listed = [np.array([[c]]) for c in np.poly(entry.zeros).real]
-        return polynomial(listed, dt, entry.zeros) * zpk([], entry.poles, entry.gain, dt)
-    for entry in (entry for row in table for entry in row):
-        _require_proper(len(entry.zeros), len(entry.poles), dt, InputError)
     with _within_range():
-        if not scalar:
-            return _matrix(table, dt)
-        sections = group(entry.zeros, entry.poles)
-        return as_formula(StateSpace(*cascade(sections, entry.gain, discrete), dt))
+        if scalar:
+            return formula(from_roots(*table[0][0][:3], step > 0), step)
+        for entry in (entry for row in table for entry in row):
+            _require_proper(len(entry.zeros), len(entry.poles), dt, InputError)
+        return _matrix(table, step)
 
 
 def _with_moving_roots(zeros: Any, poles: Any, gain: Any, dt: float) -> Any:
@@ -133,7 +132,7 @@ def _with_moving_roots(zeros: Any, poles: Any, gain: Any, dt: float) -> Any:
 
 def transfer_matrix(num: Any, den: Any, dt: float = 0) -> Any:
     """Realise the table num[i][j] / den[i][j]; `den` may also be one polynomial."""
-    rows, columns = len(num), len(num[0])
+    rows, columns, dt = len(num), len(num[0]), sample_time(dt)
     den = den if _is_table(den) else [[den] * columns] * rows
     if len(den) != rows or any(not _is_list(r) or len(r) != columns for r in (*num, *den)):
         raise InputError(
@@ -143,36 +142,19 @@ def transfer_matrix(num: Any, den: Any, dt: float = 0) -> Any:
     if rows * columns == 1:
         top = coefficient_list(num[0][0], "The numerator")
         if len(top) > len(coefficient_list(den[0][0], "The denominator")) > 0:
-            return polynomial(top, dt) * transfer_matrix([[[1.0]]], den, dt)
+            return formula(polynomial(top), dt) * transfer_matrix([[[1.0]]], den, dt)
     fractions = [_fraction(num[i][j], den[i][j], dt) for i in range(rows) for j in range(columns)]
     with _within_range():
         if len(fractions) == 1:
-            return as_formula(_scalar(*fractions[0], dt))
+            return formula(_scalar(*fractions[0], dt), dt)
         if not holds_expression(fractions):
             factored = (Factored.of_coefficients(*map(np.ravel, pair)) for pair in fractions)
             table = [[next(factored) for _ in range(columns)] for _ in range(rows)]
             return _matrix(table, dt)
         entries = [_scalar(*fraction, dt) for fraction in fractions]
-    A, B, C, D = (diagonal(*blocks) for blocks in zip(*entries, strict=True))
+    A, B, C, D = side_by_side(*entries)
     fan, add = np.tile(np.eye(columns), (rows, 1)), np.repeat(np.eye(rows), columns, axis=1)
     return StateSpace(A, B @ fan, add @ C, add @ D @ fan, dt)
-
-
-def right_fraction(N: Sequence[Any], D: Sequence[Any], dt: float) -> StateSpace:
-    """N(s) D(s)⁻¹ in block companion form, for a monic D.
-
-    Both list matrices from the highest power down, and D leaves out its leading identity.
-    """
-    outputs, inputs = N[0].shape
-    if not D:
-        return gain(N[0], dt)
-    padded: list[Any] = [np.zeros((outputs, inputs))] * (len(D) + 1 - len(N)) + list(N)
-    direct, *rest = padded
-    n = len(D) * inputs
-    feedback, C = join([list(D)]), join([rest])
-    A = join([[-feedback], [np.eye(n - inputs, n)]])
-    C = C - direct @ feedback if len(N) > len(D) else C
-    return StateSpace(A, np.eye(n, inputs), C, direct, dt)
 
 
 def _is_list(value: Any) -> bool:
@@ -218,21 +200,20 @@ def _require_proper(zeros: int, poles: int, dt: float, error: type[Exception]) -
         )
 
 
-def _scalar(numerator: list[Any], denominator: list[Any], dt: float) -> StateSpace:
+def _scalar(numerator: list[Any], denominator: list[Any], dt: float) -> Realisation:
     lead, *rest = denominator
     # The companion form of a finite impulse response is a delay line, which is exact.
     if not holds_expression(numerator + denominator) and np.any(rest):
         num, den = np.ravel(numerator), np.ravel(denominator)
-        sections = group(polynomial_roots(num), polynomial_roots(den))
-        return StateSpace(*cascade(sections, num[0] / den[0], sample_time(dt) > 0), dt)
+        return from_roots(polynomial_roots(num), polynomial_roots(den), num[0] / den[0], dt > 0)
     if isinstance(lead, Expression) or lead.item() != 1:
         numerator, rest = [c / lead for c in numerator], [c / lead for c in rest]
-    return right_fraction(numerator, rest, dt)
+    return right_fraction(numerator, rest)
 
 
 def _matrix(table: list[list[Factored]], dt: float) -> StateSpace:
-    matrices, error = realise(table, sample_time(dt) > 0)
-    if error > _NOTICEABLE_ERROR:
+    matrices, error = realise(table, dt > 0)
+    if error > NOTICEABLE_ERROR:
         warnings.warn(
             f"The transfer matrix is realised with a relative error of {error:.0e}, because its "
             "entries share unstable poles that lie close to others. Write it in state space, or as "
@@ -240,7 +221,8 @@ def _matrix(table: list[list[Factored]], dt: float) -> StateSpace:
             ModelWarning,
             stacklevel=3,
         )
-    return as_formula(StateSpace(*matrices, dt))
+    entries = iter(matched([entry for row in table for entry in row], dt > 0))
+    return formula(Realisation(*matrices), dt, [[next(entries) for _ in row] for row in table])
 
 
 def _root_table(roots: Any, name: str, shape: tuple[int, ...]) -> list[list[Vector]]:

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmilang.errors import ModelError
+from bmilang.language.diagrams.matrices import join, product
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.variable import Variable
-from bmilang.language.systems.interconnect import in_common_time, product, series, spread
-from bmilang.language.systems.statespace import StateSpace, join
+from bmilang.language.systems.interconnect import in_common_time, series, spread
+from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import dense
 
 

@@ -4,6 +4,8 @@ Aberth, Iteration methods for finding all zeros of a polynomial simultaneously. 
 evaluated in integers, so the roots are those of the coefficients exactly as they were given.
 """
 
+from fractions import Fraction
+
 import numpy as np
 
 from bmilang.numerics.arrays import EPS, Vector
@@ -19,9 +21,12 @@ _SHORTFALL = 2**10
 
 
 def polynomial_roots(coefficients: Vector) -> Vector:
-    """Return the roots, in exact conjugate pairs. The first coefficient must not be zero."""
-    trimmed = np.trim_zeros(coefficients, "b")
-    roots = np.roots(trimmed).astype(complex)
+    """Return the roots, in exact conjugate pairs. The first coefficient must not be zero.
+
+    The coefficients are floats, or exact sums and products of floats as `Fraction` objects.
+    """
+    trimmed = coefficients[: np.flatnonzero(coefficients)[-1] + 1]
+    roots = np.roots(trimmed.astype(float)).astype(complex)
     if len(roots) > 1 and (refined := paired(_refined(trimmed, roots))) is not None:
         roots = refined
     return np.append(roots, np.zeros(len(coefficients) - len(trimmed)))
@@ -51,7 +56,7 @@ def root_conditions(coefficients: Vector, roots: Vector) -> Vector:
 def _refined(coefficients: Vector, starts: Vector) -> Vector:
     integers = _integers(*coefficients)[0]
     # An eigenvalue solver returns 0 for a root that is tiny beside the others.
-    roots = np.where(starts == 0, coefficients[-1] / abs(coefficients).max(), starts)
+    roots = np.where(starts == 0, float(coefficients[-1] / abs(coefficients).max()), starts)
     roots = roots * np.exp(1j * _NUDGE * np.linspace(1, 2, len(roots)))
     moving = list(range(len(roots)))
     for _ in range(_SWEEPS_PER_DEGREE * len(roots)):
@@ -74,7 +79,7 @@ def _without_noise(z: complex) -> complex:
 
 def _integers(*numbers: float) -> tuple[list[int], int]:
     """The numerators over a common denominator, and that denominator."""
-    ratios = [float(number).as_integer_ratio() for number in numbers]
+    ratios = [Fraction(number).as_integer_ratio() for number in numbers]
     common = max(below for _, below in ratios)
     return [above * (common // below) for above, below in ratios], common
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from bmilang.errors import ModelError
+from bmilang.language.diagrams.matrices import diagonal
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression, holds_expression
 from bmilang.language.expressions.nodes import Constant, Gain, Inverse
@@ -43,3 +44,11 @@ def _through_feedthrough(K: Any, D22: Any) -> Any:
     if abs(1 - np.linalg.eigvals(D22 @ K)).min() < 1e-12:
         raise ModelError(f"{ILL_POSED}. Change the controller's direct gain.")
     return K @ np.linalg.inv(np.eye(len(D22)) - D22 @ K)
+
+
+def augmented(matrices: Sequence[Any], order: int) -> list[Any]:
+    """The nine matrices of the plant for which [[DK, CK], [BK, AK]] is a static gain."""
+    none, one, no_port = np.zeros((order, order)), np.eye(order), np.zeros((0, 0))
+    below, beside = np.zeros((order, 0)), np.zeros((0, order))
+    corners = (none, below, one, beside, one, no_port, beside, below, none)
+    return list(map(diagonal, matrices, corners))

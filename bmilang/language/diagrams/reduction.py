@@ -1,0 +1,283 @@
+"""From a diagram to its matrices and its response, with a block that is used twice there once.
+
+The copies of a block are hidden modes. They are kept only where they do no harm: in a stable
+connection of numbers that is no quotient.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Hashable
+from functools import wraps
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bmilang.errors import ModelError
+from bmilang.language.diagrams.blocks import Block, Diagram
+from bmilang.language.diagrams.connections import Grid, Quotient, Series, Spread, Sum, Wired
+from bmilang.language.diagrams.factoring import factored
+from bmilang.language.diagrams.matrices import spelling
+from bmilang.language.diagrams.merging import merged
+from bmilang.language.diagrams.ordering import reordered
+from bmilang.language.diagrams.realisations import Realisation
+from bmilang.language.diagrams.wiring import OUTSIDE, Balance, Tracer, Wiring
+from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.graph import Point
+from bmilang.numerics.arrays import Array, dense
+
+# Exact arithmetic on more ports, or on transfer functions of a higher order, takes many seconds.
+MOST_PORTS, _MOST_FACTORED = 400, 60
+# The poles of a larger system are not computed, and it is not known to be stable.
+_MOST_POLES = 2000
+# Nor is a pole that decays by less than this share of the largest.
+_ON_BOUNDARY = 1e-9
+# A batch of solves for a response holds this many entries.
+_BATCH_ENTRIES = 1 << 20
+
+_T = TypeVar("_T")
+
+
+def _kept(function: Callable[[Diagram], _T]) -> Callable[[Diagram], _T]:
+    @wraps(function)
+    def once(diagram: Diagram) -> _T:
+        if function.__name__ not in diagram.known:
+            diagram.known[function.__name__] = function(diagram)
+        return diagram.known[function.__name__]
+
+    return once
+
+
+@_kept
+def realisation(diagram: Diagram) -> Realisation:
+    return _assembled(reduced(diagram))
+
+
+@_kept
+def _assembled(diagram: Diagram) -> Realisation:
+    return diagram.assembled([realisation(part) for part in diagram.parts])
+
+
+@_kept
+def reduced(diagram: Diagram) -> Diagram:
+    """A diagram with the same response, which is the same one unless copies have gone."""
+    if diagram.is_block or isinstance(diagram, Wired | Spread):
+        return diagram
+    twins = _twins(diagram)
+    has_copies = bool(twins) or _may_merge(diagram)
+    if not (has_copies or _may_share(diagram)):
+        return diagram
+    if diagram.has_matrices and not isinstance(diagram, Quotient) and _is_harmless(diagram):
+        return diagram
+    return _in_fewer_states(diagram, _rewired(diagram, twins) if has_copies else diagram)
+
+
+def mapped(diagram: Diagram, change: Callable[[Expression], Any]) -> Diagram:
+    """With each expression changed, and with the same states."""
+    twin = diagram.mapped(change, {})
+    if diagram.has_matrices and twin is not diagram and twin.parts:
+        twin.known[realisation.__name__] = realisation(diagram).mapped(change)
+    return twin
+
+
+def least(diagram: Diagram) -> Diagram:
+    """Without the harmless copies either."""
+    own = reduced(diagram)
+    return own if own.is_block else _rewired(own, {})
+
+
+def wiring_of(diagram: Diagram) -> Wiring:
+    own = reduced(diagram)
+    return Tracer(reduced).wiring(Series(own) if own.is_block else own)
+
+
+def response(diagram: Diagram, points: Array, at: Point) -> Array:
+    """By one small solve at each point. At a pole of one of the blocks the matrices decide."""
+    own = reduced(diagram)
+    if isinstance(own, Block):
+        return own.response(points, at)
+    if own.is_block:
+        return response(own.parts[0], points, at)
+    if own.has_matrices and _ports(own) > MOST_PORTS:
+        return realisation(diagram).response(points, at)
+    wiring = _wiring(diagram)
+    blocks = [b for b in dict.fromkeys(wiring.blocks.values()) if not isinstance(b, Balance)]
+    batches = np.array_split(points, 1 + len(points) * _ports(own) ** 2 // _BATCH_ENTRIES)
+    with np.errstate(all="ignore"):
+        T = np.concatenate(
+            [wiring.response({b: response(b, x, at) for b in blocks}, len(x)) for x in batches]
+        )
+    if own.has_matrices and (is_open := ~np.isfinite(T).all(axis=(1, 2))).any():
+        T[is_open] = realisation(diagram).response(points[is_open], at)
+    return T
+
+
+_wiring = _kept(wiring_of)
+
+
+@_kept
+def has_copies(diagram: Diagram) -> bool:
+    """Whether some connection in it has more uses of a block than any of its parts."""
+    own = _uses(diagram)
+    most = Counter[Diagram]()
+    for part in diagram.parts:
+        most |= _uses(part)
+    is_here = not isinstance(diagram, Spread) and any(own[b] > most[b] > 0 for b in own)
+    return is_here or any(map(has_copies, diagram.parts))
+
+
+@_kept
+def _uses(diagram: Diagram) -> Counter[Diagram]:
+    """Of each block with states, once the copies have gone."""
+    own = reduced(diagram)
+    if own.is_block:
+        return Counter(own.devices)
+    if isinstance(own, Wired):
+        return Counter(b for b in own.wiring.blocks.values() if not b.is_stateless)
+    count = own.shape[0] if isinstance(own, Spread) else 1
+    return Counter(b for part in own.parts for b in count * list(_uses(part).elements()))
+
+
+@_kept
+def _ports(diagram: Diagram) -> int:
+    """A measure of the work to lay it flat."""
+    return _size(diagram, lambda part: _ports(reduced(part)))
+
+
+@_kept
+def _written_ports(diagram: Diagram) -> int:
+    return _size(diagram, _written_ports)
+
+
+def _size(diagram: Diagram, of_part: Callable[[Diagram], int]) -> int:
+    if isinstance(diagram, Wired):
+        return sum(max(block.shape) for block in diagram.wiring.blocks.values())
+    count = diagram.shape[0] if isinstance(diagram, Spread) else 1
+    return max(diagram.shape) if diagram.is_block else count * sum(map(of_part, diagram.parts))
+
+
+def _may_merge(diagram: Diagram) -> bool:
+    parts = diagram.parts
+    if isinstance(diagram, Series) and all(part.is_block for part in parts):
+        return False
+    if len(diagram.devices) < sum(len(part.devices) for part in parts):
+        return True
+    # An improper part has had no matrices in which its copies could go.
+    kept = (part for part in parts if isinstance(diagram, Quotient) or _is_improper(part))
+    return _is_spread_over_gain(diagram) or any(map(has_copies, kept))
+
+
+def _may_share(diagram: Diagram) -> bool:
+    """Whether it may have an unstable pole more often than its transfer functions need it."""
+    is_sharing = isinstance(diagram, Sum | Grid | Quotient) or _is_spread_over_gain(diagram)
+    if not (diagram.has_matrices and (is_sharing or any(map(_is_improper, diagram.parts)))):
+        return False
+    G = _assembled(diagram)
+    is_formula = any(block.is_formula for block in diagram.devices)
+    if not (is_formula and G.is_numeric and G.states <= _MOST_FACTORED):
+        return False
+    if isinstance(diagram, Quotient):
+        inverse, top = diagram.parts
+        return bool(inverse.parts and _unstable(realisation(top), top.dt))
+    return _unstable(G, diagram.dt) > 1
+
+
+def _is_spread_over_gain(diagram: Diagram) -> bool:
+    others = [part for part in diagram.parts if not part.is_stateless]
+    return isinstance(diagram, Series) and len(others) == 1 and isinstance(others[0], Spread)
+
+
+def _is_improper(diagram: Diagram) -> bool:
+    return diagram.has_matrices and bool(realisation(diagram).powers)
+
+
+def _is_harmless(diagram: Diagram) -> bool:
+    G = _assembled(diagram)
+    is_known = not isinstance(G.A, Expression) and G.states <= _MOST_POLES
+    return is_known and not _unstable(G, diagram.dt)
+
+
+def _unstable(G: Realisation, dt: float) -> int:
+    """How many poles, for an A of numbers. Those on the boundary count."""
+    poles = np.linalg.eigvals(np.nan_to_num(dense(G.A)))
+    excess = abs(poles) - 1 if dt else poles.real
+    return int((excess >= -_ON_BOUNDARY * abs(poles).max(initial=0.0)).sum())
+
+
+def _twins(diagram: Diagram) -> dict[Diagram, Diagram]:
+    """A formula that was written out in two terms, entries or sides of a quotient is one block.
+
+    Two in the same term stay two, since one may be there to cancel the other.
+    """
+    found: dict[Diagram, Diagram] = {}
+    written: dict[Hashable, list[Diagram]] = {}
+    for part in diagram.parts if isinstance(diagram, Sum | Grid | Quotient) else ():
+        taken = {found[block] for block in part.devices if block in found}
+        for block in part.devices:
+            if isinstance(block, Block) and block.is_formula and block not in found:
+                same = written.setdefault(spelling(block.realisation.matrices), [])
+                found[block] = next((twin for twin in same if twin not in taken), block)
+                same += [block] * (found[block] is block)
+                taken.add(found[block])
+    return {block: twin for block, twin in found.items() if twin is not block}
+
+
+def _rewired(diagram: Diagram, twins: dict[Diagram, Diagram]) -> Diagram:
+    """The best of the wirings, as it was written or with its scalars in another order."""
+    if _ports(diagram) > MOST_PORTS:
+        return diagram
+
+    def alias(part: Diagram) -> Diagram:
+        return twins.get(part, part)
+
+    written = Tracer(lambda part: alias(reduced(part))).wiring(diagram)
+    others = reordered(diagram, alias) if _written_ports(diagram) <= MOST_PORTS else ()
+    best, standing, tried = diagram, _burden(written), []
+    for wiring in itertools.chain([written], (Tracer(alias).wiring(other) for other in others)):
+        if (layout := (wiring.feeds, _devices(wiring))) in tried:
+            continue
+        tried.append(layout)
+        burden = _burden(fewer := merged(wiring))
+        is_better = burden != standing and all(np.less_equal(burden, standing))
+        if is_better and _is_realisable(candidate := Wired(fewer, diagram.dt)):
+            best, standing = candidate, burden
+        if standing[1] == len(set(_devices(written))):
+            break
+    return best
+
+
+def _is_realisable(diagram: Diagram) -> bool:
+    try:
+        return not diagram.has_matrices or bool(_assembled(diagram))
+    except ModelError:
+        return False
+
+
+def _devices(wiring: Wiring) -> list[Diagram]:
+    return [block for block in wiring.blocks.values() if not block.is_stateless]
+
+
+def _burden(wiring: Wiring) -> tuple[int, int]:
+    """The uses that lie in no loop, and so keep their own poles; and all uses."""
+    from scipy.sparse.csgraph import connected_components
+
+    uses = list(wiring.blocks)
+    sources = [{port[0] for s in wiring.feeds[use] for port in s} - {OUTSIDE} for use in uses]
+    links = np.array([[other in own for other in uses] for own in sources]).reshape(len(uses), -1)
+    labels = connected_components(links, connection="strong")[1]
+    is_free = (np.bincount(labels)[labels] == 1) & ~links.diagonal()
+    is_device = np.array([not wiring.blocks[use].is_stateless for use in uses])
+    return int((is_free & is_device).sum()), int(is_device.sum())
+
+
+def _in_fewer_states(diagram: Diagram, rewired: Diagram) -> Diagram:
+    """Transfer functions can shed what the wiring could not."""
+    G = _assembled(rewired) if diagram.has_matrices else None
+    if G is None or not G.is_numeric or G.states > _MOST_FACTORED:
+        return rewired
+    is_single = rewired is not diagram and max(_uses(rewired).values()) == 1
+    if is_single and _unstable(G, diagram.dt) < (1 if isinstance(diagram, Quotient) else 2):
+        return rewired
+    fewer = factored(diagram, realisation)
+    if fewer is None or fewer.states >= G.states:
+        return rewired
+    return Block(fewer, diagram.dt, diagram.is_formula)
