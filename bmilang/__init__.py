@@ -63,6 +63,7 @@ if TYPE_CHECKING:
     from bmilang.language.atoms.norms import matrix_frac, norm, quad_form, sum_squares
     from bmilang.language.atoms.spectral import (
         det,
+        expm,
         inv,
         lambda_min,
         lambda_sum_largest,
@@ -107,7 +108,8 @@ __all__ = [
     "Parameter", "Plant", "Problem", "Progress", "Record", "Result", "RobustMargin", "Row",
     "StateSpace", "Stationarity", "TooLargeError", "Uncertain", "Variable", "WorstCase", "append",
     "balanced_truncation", "black_box", "block_diag", "bmat", "c2d", "check", "compare", "conj",
-    "controllers", "det", "diag", "entr", "exp", "eye", "feedback", "from_sympy", "geo_mean",
+    "controllers", "det", "diag", "entr", "exp", "expm", "eye", "feedback", "from_sympy",
+    "geo_mean",
     "h2_norm", "he", "hermite_matrix", "hinf_norm", "hstack", "imag", "inv", "kron", "lambda_max",
     "lambda_min", "lambda_sum_largest", "lft", "load_controller", "load_plant", "load_problem",
     "load_result", "log", "log_det", "log_sum_exp", "logistic", "makeweight", "margins",
@@ -154,7 +156,7 @@ _NAMES_BY_MODULE = {
     ),
     "language.atoms.matrix": "eye he kron multiply ones reshape sum sym trace vec zeros",
     "language.atoms.norms": "matrix_frac norm quad_form sum_squares",
-    "language.atoms.spectral": "det inv lambda_min lambda_sum_largest log_det sigma_max",
+    "language.atoms.spectral": "det expm inv lambda_min lambda_sum_largest log_det sigma_max",
     "language.blocks": "block_diag bmat diag hstack vstack",
     "language.constraints": "Constraint strict",
     "language.expressions.expression": "Expression",

@@ -15,6 +15,8 @@ _INSTEAD = {
     "Minimise Maximise": "bl.Minimize or bl.Maximize",
     "Constant": "a NumPy array as it is",
     "logdet": "bl.log_det",
+    "sqrtm": "a variable S with PSD=True and S @ S == X; for numbers, scipy.linalg.sqrtm",
+    "logm": "a variable L with bl.expm(L) == X; for numbers, scipy.linalg.logm",
     "geomean": "bl.geo_mean",
     "blkdiag": "bl.block_diag",
     "block": "bl.bmat",

@@ -8,7 +8,7 @@ import numpy as np
 
 from bmilang.compiler.criteria.base import Criterion
 from bmilang.compiler.criteria.black_box import FiniteDifferences
-from bmilang.compiler.criteria.combined import Highest, Mapped, Total
+from bmilang.compiler.criteria.combined import Highest, Mapped, Multiplied, Total
 from bmilang.compiler.criteria.loop import FullLoopCriterion, LoopCriterion
 from bmilang.compiler.criteria.polynomial import TopEigenvalue, TopEntry
 from bmilang.compiler.operators.operator import Operator
@@ -20,6 +20,7 @@ from bmilang.language.measures.base import (
     Maximum,
     Measure,
     MeasureBound,
+    Product,
     Sum,
     Weighted,
 )
@@ -72,6 +73,8 @@ class Lowering:
                 return Highest(parts)
             case Sum():
                 return Total(parts)
+            case Product():
+                return Multiplied(parts)
             case Weighted():
                 return Mapped(parts[0], measure.weight, exponent=measure.exponent)
         return FiniteDifferences(measure, self.tape.space)

@@ -11,7 +11,12 @@ from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
 from bmilang.compiler.space import Space
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.functions import Exponential, Function, SmoothMaximum
+from bmilang.language.expressions.functions import (
+    Exponential,
+    Function,
+    MatrixExponential,
+    SmoothMaximum,
+)
 from bmilang.language.expressions.graph import Point, topological_order
 from bmilang.language.expressions.nodes import Inverse
 from bmilang.numerics.arrays import Array, Vector
@@ -83,7 +88,7 @@ def _affine_operands(
     for node in topological_order(expressions):
         is_product = node._is_product and all(arg.degree for arg in node._args)
         if is_product or isinstance(node, Function | Inverse):
-            is_exponent = isinstance(node, Exponential | SmoothMaximum)
+            is_exponent = isinstance(node, Exponential | MatrixExponential | SmoothMaximum)
             yield from ((Operator(X, tape), is_exponent) for X in node._args if X.degree == 1)
 
 

@@ -3,15 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from bmilang.compiler.model import Model
 from bmilang.compiler.recognition.curvature import signs
 from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint
 from bmilang.language.expressions.atom import CONVEX, Atom
 from bmilang.language.expressions.graph import Point, as_constants, topological_order
-from bmilang.language.uncertainty import Uncertain, uncertain_among
+from bmilang.language.uncertainty import nominal_of, uncertain_among
 
 
 def parameter_values(model: Model) -> Point:
@@ -24,10 +22,6 @@ def parameter_values(model: Model) -> Point:
 def fixed_values(model: Model) -> Point:
     """What a result is read with: the parameters' values, and the uncertain ones' nominal."""
     return {**parameter_values(model), **nominal_of(uncertain_among(model.variables))}
-
-
-def nominal_of(parameters: list[Uncertain]) -> Point:
-    return {k: np.full((1, 1), k.nominal) for k in parameters}
 
 
 def with_parameters_set(model: Model) -> Model:

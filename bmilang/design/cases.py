@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bmilang.compiler.stated import nominal_of
 from bmilang.driver.robust.blocks import ScaledLoop, has_blocks
 from bmilang.driver.robust.ranges import Ranges
+from bmilang.errors import ModelError
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import Measure
@@ -19,13 +19,28 @@ from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.language.systems.tools import c2d
 from bmilang.language.systems.transfer import tf
 from bmilang.language.systems.unmodelled import pulled_out
-from bmilang.language.uncertainty import Uncertain, uncertain_among
+from bmilang.language.uncertainty import Uncertain, nominal_of, uncertain_among
 from bmilang.numerics.arrays import Array
 
 
+def _unknowns(plant: Plant) -> list[Variable]:
+    return graph.variables_of(M for M in plant._matrices() if hasattr(M, "variables"))
+
+
 def uncertainty_of(plant: Plant) -> list[Variable]:
-    expressions = (M for M in plant._matrices() if hasattr(M, "variables"))
-    return [v for v in graph.variables_of(expressions) if v._is_uncertain]
+    return [v for v in _unknowns(plant) if v._is_uncertain]
+
+
+def with_values(plant: Plant, known: graph.Point | None = None) -> Plant:
+    """With numbers for all but its uncertainty: those that are `known`, or the current ones."""
+    if not any(hasattr(M, "variables") for M in plant._matrices()):
+        return plant
+    point = {}
+    for v in (v for v in _unknowns(plant) if not v._is_uncertain):
+        if v not in (known or {}) and v.value is None:
+            raise ModelError(f"{v.name} has no value; solve for it first, or set its .value.")
+        point[v] = known[v] if known and v in known else v._matrix(v.value)
+    return plant._like(plant.to_system()._fixed(point))
 
 
 def case_of(plant: Plant, at: Mapping[Any, Any], frequency: float | None = None) -> Plant:
@@ -39,9 +54,7 @@ def case_of(plant: Plant, at: Mapping[Any, Any], frequency: float | None = None)
         values = (at[b] if b in at else np.zeros(b._dims) for b in pulled.blocks)
         blocks = append(*(_through(np.atleast_2d(x), frequency or 1.0, plant.dt) for x in values))
         system = lft(blocks, system, pulled.width, pulled.width)
-    numeric = Plant.from_system(system, plant.ny, plant.nu)
-    numeric.name = plant.name
-    return numeric
+    return plant._like(system)
 
 
 def judging(plant: Plant, controller: Any) -> Measure:

@@ -4,7 +4,10 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
+
 from bmilang.errors import ModelError
+from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array
 
@@ -60,3 +63,7 @@ class Uncertain(Variable):
 
 def uncertain_among(variables: Any) -> list[Uncertain]:
     return [v for v in variables if isinstance(v, Uncertain)]
+
+
+def nominal_of(parameters: list[Uncertain]) -> Point:
+    return {k: np.full((1, 1), k.nominal) for k in parameters}

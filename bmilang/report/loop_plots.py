@@ -8,17 +8,10 @@ import numpy as np
 import scipy.linalg
 
 from bmilang.design.analysis.check import ClosedLoop, numeric_controller
-from bmilang.design.cases import case_of, random_cases, uncertainty_of, worst_found
+from bmilang.design.cases import case_of, random_cases, uncertainty_of, with_values, worst_found
 from bmilang.errors import InputError, TooLargeError
-from bmilang.language.expressions.graph import (
-    Substitution,
-    as_constants,
-    current_point,
-    variables_of,
-)
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.plant import Plant
-from bmilang.language.systems.unmodelled import folded
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.report.axes import BLUE, COLOURS, GREY, RED, add_legend, prepared
 
@@ -203,14 +196,14 @@ def _loops(plant: Any, controller: Any) -> dict[str, ClosedLoop]:
 def _as_loop(plant: Any, controller: Any) -> tuple[Plant, Any]:
     if isinstance(plant, Plant):
         opened = np.zeros((plant.nu, plant.ny))
-        return plant, numeric_controller(plant, opened if controller is None else controller)
+        K = numeric_controller(plant, opened if controller is None else controller)
+        return with_values(plant), K
     system = as_system(plant)
-    known = current_point(v for v in variables_of(system._expressions()) if not v._is_uncertain)
-    if known is None or controller is not None:
-        raise InputError("Give a Plant and a controller, or one system of numbers alone.")
-    A, B, C, D = folded(system._mapped(Substitution(as_constants(known))))
+    if controller is not None:
+        raise InputError("Give a Plant and a controller, or one system alone.")
+    A, B, C, D = system
     unused = np.zeros((system.nstates, 1))
-    return Plant(A, B, unused, C, unused.T, D, dt=system.dt), np.zeros((1, 1))
+    return with_values(Plant(A, B, unused, C, unused.T, D, dt=system.dt)), np.zeros((1, 1))
 
 
 def _fan(

@@ -12,7 +12,7 @@ from bmilang._extras import require
 from bmilang.design.analysis.check import ClosedLoop, ControllerCheck, check, controller_of
 from bmilang.design.analysis.comparison import Comparison
 from bmilang.design.analysis.margins import margins
-from bmilang.design.cases import case_of
+from bmilang.design.cases import case_of, with_values
 from bmilang.driver.problem import Problem
 from bmilang.driver.results.display import html_facts, matrix_text, printable
 from bmilang.driver.results.result import Result
@@ -126,7 +126,8 @@ def _result_sections(result: Result, plants: list[Plant], problem: Problem | Non
     for plant in plants:
         if (controller := controller_of(result, plant)) is not None:
             full_check = bool(result.options.get("full_check"))
-            yield _check_section(check(plant, controller, full_check=full_check))
+            solved = with_values(plant, {**result._parameter_values, **result._point})
+            yield _check_section(check(solved, controller, full_check=full_check))
     if pictures:
         yield _section("Search", _grid(pictures))
     if problem is not None:

@@ -73,6 +73,24 @@ class Total(_Combination):
         return np.sum(values, axis=0), np.sum(gradients, axis=0)
 
 
+class Multiplied(_Combination):
+    """A criterion times a smooth weight that is not negative."""
+
+    def _combine(self, values: list[float]) -> float:
+        return values[0] if values[0] == np.inf else values[0] * values[1]
+
+    def _combine_models(self, models: list[LocalModel]) -> LocalModel:
+        own, weight = models
+        change = LocalModel.planes(np.zeros(1), own.value * weight.gradient.reshape(1, -1))
+        return add_models([own.mapped(weight.value), change])
+
+    def batch(self, X: Array, lanes: Array) -> tuple[Vector, Array]:
+        (values, slopes), (weights, changes) = (part.batch(X, lanes) for part in self.parts)
+        finite = np.where(values < np.inf, values, 0.0)
+        gradients = weights[:, None] * slopes + finite[:, None] * changes
+        return np.where(values < np.inf, weights * finite, np.inf), gradients
+
+
 class Mapped(_Combination):
     """weight · part ** exponent + shift."""
 

@@ -18,6 +18,7 @@ from bmilang.language.measures.base import (
     Maximum,
     Measure,
     MeasureBound,
+    Product,
     Sum,
     Weighted,
     maximum,
@@ -146,6 +147,8 @@ def rewrite_leaves(
         return None
     if isinstance(measure, Weighted):
         return Weighted(parts[0], measure.weight, measure.exponent)
+    if isinstance(measure, Product):
+        return Product(*parts)
     return Maximum(parts) if isinstance(measure, Maximum) else Sum(parts)
 
 

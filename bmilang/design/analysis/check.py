@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bmilang.design.cases import case_of, judging, uncertainty_of
+from bmilang.design.cases import case_of, judging, uncertainty_of, with_values
 from bmilang.driver.problem import Problem, Stationarity
 from bmilang.driver.results.display import aligned, html_facts
 from bmilang.driver.results.evaluation import unique_names
@@ -142,9 +142,10 @@ def check(plant: Plant, controller: Any, *, full_check: bool = False) -> Control
     Parameters
     ----------
     plant : Plant
+        Its parameters and variables are taken at their current values.
     controller : matrix, system or Result
         Static or dynamic; a system of python-control or scipy.signal will do. A result gives its
-        controller, or else its variable ``K``.
+        controller, or else its variable ``K``. One with uncertainty is taken as nominal.
     full_check : bool
         Treat a large sparse loop densely too, in place of sampling it.
 
@@ -157,7 +158,10 @@ def check(plant: Plant, controller: Any, *, full_check: bool = False) -> Control
     >>> round(bl.check(bl.Plant(1, 1, 1, 1, 1), [[-3.0]]).hinf, 9)
     0.5
     """
-    if isinstance(plant, Plant) and uncertainty_of(plant):
+    if not isinstance(plant, Plant):
+        raise InputError("Give a Plant first; see load_plant and Plant.from_system.")
+    plant = with_values(plant)
+    if uncertainty_of(plant):
         K = numeric_controller(plant, controller)
         worst = worst_case(judging(plant, K))
         found = check(case_of(plant, worst.at, worst.frequency), K, full_check=full_check)
@@ -197,8 +201,6 @@ class ClosedLoop:
     """A plant under numeric feedback. A large sparse one is sampled, and never made dense."""
 
     def __init__(self, plant: Plant, controller: Any, full_check: bool = False) -> None:
-        if not isinstance(plant, Plant):
-            raise InputError("Give a Plant first; see load_plant and Plant.from_system.")
         self.controller = numeric_controller(plant, controller)
         AK, BK, CK, DK = map(dense, self.controller)
         self.static_plant = plant._augmented(len(AK)) if len(AK) else plant

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bmilang.design.analysis.comparison import Comparison, Row
-from bmilang.design.cases import uncertainty_of
+from bmilang.design.cases import uncertainty_of, with_values
 from bmilang.design.synthesis import formulations
 from bmilang.driver.options import Options
 from bmilang.driver.running.monitor import INTERRUPTED, Monitor
@@ -93,6 +93,7 @@ def compare(
         raise InputError(f"compare needs a Plant, such as load_plant returns, not {plant!r:.60}.")
     if uncertain := uncertainty_of(plant):
         raise InputError(f"compare needs a plant of numbers, but {uncertain[0].name} is uncertain.")
+    plant = with_values(plant)
     if objective not in tuple(_FORMULATIONS):
         raise InputError(f"{objective!r} is no objective to compare; choose hinf or abscissa.")
     # Bad options are refused here, once, and not in every row.

@@ -66,6 +66,7 @@ def look_up(item: Any, point: Point) -> Any:
         raise ModelError(
             f"Index with an expression, a system, a measure or a name, not {item!r:.60}."
         )
+    item = item._without_blocks() if isinstance(item, System) else item
     for variable in graph.variables_of(
         [item] if isinstance(item, Expression) else item._expressions()
     ):

@@ -5,7 +5,6 @@ import time
 from typing import Any
 
 from bmilang.compiler.rewrites.chain import Answer
-from bmilang.compiler.stated import nominal_of
 from bmilang.driver.options import Options
 from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.robust.blocks import ScaledLoop, has_blocks, with_bound
@@ -20,7 +19,7 @@ from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point, Substitution, as_constants, current_point
 from bmilang.language.measures.base import Measure, as_measure
 from bmilang.language.measures.lambda_max import lambda_max
-from bmilang.language.uncertainty import uncertain_among
+from bmilang.language.uncertainty import nominal_of, uncertain_among
 
 
 def worst_case(

@@ -22,10 +22,11 @@ from bmilang.language.measures.loop import LoopMeasure
 from bmilang.language.measures.mu import Mu
 from bmilang.language.measures.poles import SpectralAbscissa, SpectralRadius
 from bmilang.language.systems.interconnect import append, series, spread
+from bmilang.language.systems.markers import blocks_in
 from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.language.systems.tools import c2d
 from bmilang.language.systems.transfer import tf
-from bmilang.language.systems.unmodelled import blocks_in, pulled_out
+from bmilang.language.systems.unmodelled import pulled_out
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.linalg.lyapunov import is_stable
 from bmilang.numerics.synthesis.structured import (

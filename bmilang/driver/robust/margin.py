@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from bmilang.compiler.stated import nominal_of
 from bmilang.driver.options import Options
 from bmilang.driver.results.worst_case import Scenario
 from bmilang.driver.robust.analysis import at_current_values
@@ -19,13 +18,19 @@ from bmilang.driver.solve import plain_arithmetic
 from bmilang.errors import ModelError
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.base import Measure
+from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.loop import dynamics_of
 from bmilang.language.measures.poles import spectral_abscissa, spectral_radius
-from bmilang.language.uncertainty import uncertain_among
+from bmilang.language.uncertainty import nominal_of, uncertain_among
+from bmilang.numerics.synthesis.structured import SHARP
 
 # Instability is looked for up to this factor.
 _LARGEST = 1e3
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _MOST_HALVINGS = 12, 40
+# After a proof fails, the next keeps this many times as far from the unstable case.
+_RETREAT = 30
+# With blocks each point of a ray costs a sweep, so it is searched only to this share of the gap.
+_SHARE_OF_GAP = 0.05
 _RAY_POINTS, _RAY_TOLERANCE = 16, 1e-9
 
 
@@ -79,7 +84,8 @@ def robust_margin(
     Parameters
     ----------
     system : system or square matrix
-        With uncertain parameters, or with unmodelled blocks. Its variables must have values.
+        With uncertain parameters, unmodelled blocks, or both; the blocks' gains grow by the same
+        factor. Its variables must have values.
     gap : float
         The proof is for a factor this share below the least unstable one.
     time_limit : float, optional
@@ -102,16 +108,12 @@ def robust_margin(
     poles = at_current_values((spectral_radius if loop.dt else spectral_abscissa)(loop))
     if not poles.variables():
         raise ModelError("The system has no uncertain parameter or block; see bl.margins.")
+    edge, monitor = float(loop.dt > 0), Monitor(time.time() + (time_limit or math.inf))
     with plain_arithmetic():
         if not has_blocks(poles):
-            return _Margin(
-                poles, float(loop.dt > 0), Monitor(time.time() + (time_limit or math.inf))
-            ).run(gap)
+            return _Margin(poles, edge, monitor).run(gap)
         if uncertain_among(poles.variables()):
-            raise ModelError(
-                "robust_margin takes uncertain parameters or unmodelled blocks, not both; "
-                "worst_case of a norm takes both."
-            )
+            return _MixedMargin(ScaledLoop(poles), monitor).run(gap)
         found = ScaledLoop(poles).analysed({}, lambda norm, _: (norm._evaluate({}), {}))
     bound, value = (1 / size if size else math.inf for size in (found.bound, found.value))
     return RobustMargin(bound, value, found.at, "proof")
@@ -142,7 +144,7 @@ class _Margin:
             if ranges.prove(gap, self.monitor, self.edge) <= self.edge:
                 return RobustMargin(growth, self.value, Scenario(self.at), "proof")
             if not self._refutes(ranges):
-                retreat = 30 * retreat
+                retreat = _RETREAT * retreat
                 if self.monitor.should_stop() or retreat > _LARGEST:
                     break
         return RobustMargin(0.0, self.value, Scenario(self.at), "sampled")
@@ -163,10 +165,94 @@ class _Margin:
             middle = (low + high) / 2
             low, high = (low, middle) if self._is_unstable(along(middle)) else (middle, high)
         point = along(high)
-        steps = ((point[k].item() - k.nominal, k) for k in self.parameters)
-        factor = max(
-            step / ((k.high if step > 0 else k.low) - k.nominal) for step, k in steps if step
-        )
-        if factor < self.value:
-            self.value, self.at = float(factor), point
+        if (factor := _growth_to(point)) < self.value:
+            self.value, self.at = factor, point
         return True
+
+
+def _growth_to(point: Point) -> float:
+    """The least factor at which the ranges hold the point."""
+    steps = ((point[k].item() - k.nominal, k) for k in uncertain_among(point))
+    factors = (step / ((k.high if step > 0 else k.low) - k.nominal) for step, k in steps if step)
+    return float(max(factors, default=0.0))
+
+
+class _MixedMargin:
+    """At each value of the parameters, the least blocks that destabilise have a gain of 1/μ.
+
+    So the loop is stable up to a factor g if a scaled norm, which bounds μ, stays below 1/g on the
+    ranges grown by g. Zhou, Doyle and Glover, Robust and optimal control, chapter 11.
+    """
+
+    def __init__(self, loop: ScaledLoop, monitor: Monitor) -> None:
+        self.loop, self.monitor = loop, monitor
+        self.nominal = nominal_of(uncertain_among(loop.leaf.variables()))
+        self.value, self.at, self.point = math.inf, Scenario(self.nominal), self.nominal
+
+    def run(self, gap: float) -> RobustMargin:
+        self._needs_larger_blocks(self.nominal)
+        if not self.value:
+            return RobustMargin(0.0, 0.0, self.at, "proof")
+        growth, norm = 1.0, self._norm(self.nominal)
+        while growth < min(self.value, _LARGEST) and not self._refutes(norm, growth, gap):
+            growth *= 2
+        for _ in range(_MOST_ROUNDS):
+            if self.monitor.should_stop() or not self._refutes(
+                self._norm(self.point), min(self.value, _LARGEST) / (1 + gap), gap
+            ):
+                break
+        # Scalings suit the point that they are fitted at, and one set must serve all the ranges.
+        norms = map(self._norm, (self.point, self.nominal)[: len(self.loop.blocks)])
+        growth, norm = max(((self._reach(n, gap), n) for n in norms), key=lambda pair: pair[0])
+        retreat = gap / 2
+        while growth and retreat < _LARGEST and not self.monitor.should_stop():
+            tried = growth / (1 + retreat)
+            if self._searched(norm, tried).prove(gap, self.monitor, 1 / tried) <= 1 / tried:
+                return RobustMargin(tried, self.value, self.at, "proof")
+            retreat *= _RETREAT
+        return RobustMargin(0.0, self.value, self.at, "sampled")
+
+    def _norm(self, point: Point) -> Measure:
+        if len(self.loop.blocks) == 1:
+            return hinf_norm(self.loop.pulled.system)
+        return self.loop.norm(fixed=self.loop.fitted(point, 1.0, SHARP))
+
+    def _searched(self, norm: Measure, growth: float) -> Ranges:
+        ranges = Ranges(norm, growth=growth)
+        ranges.search([self.point] if _growth_to(self.point) <= growth else [])
+        return ranges
+
+    def _needs_larger_blocks(self, point: Point) -> bool:
+        """Whether it takes more growth of the blocks than of the ranges. The best case is kept."""
+        case, growth = self.loop.attained(point), _growth_to(point)
+        size = 1 / case.value if case.value else math.inf
+        if max(size, growth) < self.value:
+            self.value, self.at, self.point = max(size, growth), case.at, point
+        return size > growth
+
+    def _refutes(self, norm: Measure, growth: float, gap: float) -> bool:
+        """Whether an unstable case is found within the growth; the least on its ray is kept."""
+        far = {**self.nominal, **self._searched(norm, growth).at}
+        low, high = 0.0, 1.0
+        if not self._needs_larger_blocks(far):
+            while high - low > _SHARE_OF_GAP * gap * high:
+                share = (low + high) / 2
+                point = {k: x + share * (far[k] - x) for k, x in self.nominal.items()}
+                low, high = (share, high) if self._needs_larger_blocks(point) else (low, share)
+        return self.value <= growth
+
+    def _reach(self, norm: Measure, gap: float) -> float:
+        """The largest growth at which a search finds the norm small enough."""
+        low = 0.0
+        high = growth = min(self.value, _LARGEST) / (1 + gap / 2)
+        for _ in range(_MOST_HALVINGS):
+            peak = self._searched(norm, growth).value
+            if growth * peak <= 1:
+                low = growth
+            else:
+                # In smaller ranges the norm is no larger.
+                low, high = max(low, 1 / peak), growth
+            if high - low <= gap * high or self.monitor.should_stop():
+                break
+            growth = (low + high) / 2
+        return low

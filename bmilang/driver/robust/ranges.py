@@ -19,10 +19,11 @@ from bmilang.driver.proving.loops import family_of, powers_of
 from bmilang.driver.proving.search import Incumbent, branch_and_bound
 from bmilang.driver.robust.convex_parts import convex_of_rational
 from bmilang.driver.running.monitor import Monitor
+from bmilang.language.atoms.norms import norm
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point, Substitution, as_constants, evaluate
 from bmilang.language.expressions.variable import Variable
-from bmilang.language.measures.base import LargestEntry, Maximum, Measure, Sum, Weighted
+from bmilang.language.measures.base import LargestEntry, Maximum, Measure, Product, Sum, Weighted
 from bmilang.language.measures.h2 import H2Norm
 from bmilang.language.measures.hinf import HinfNorm
 from bmilang.language.measures.lambda_max import LambdaMax
@@ -201,6 +202,9 @@ class Ranges:
         return (self.high - self.low) / 2
 
     def _ceiling(self, measure: Measure) -> bounds.Ceiling:
+        is_sampled = any(isinstance(m, LoopMeasure) and m._is_sampled for m in measure._leaves())
+        if not (measure.variables() or is_sampled):
+            return bounds.OfConstant(measure._evaluate({}))
         frame = self.space, self._middle, self._radii
         varying = [part for part in measure._parts if part.variables()]
         parts = tuple(map(self._ceiling, varying if isinstance(measure, Sum) else measure._parts))
@@ -210,6 +214,9 @@ class Ranges:
                 return bounds.OfParts(parts)
             case Weighted():
                 return bounds.OfParts(parts, weight=measure.weight, exponent=measure.exponent)
+            case Product():
+                negated = self._of_matrix(-measure._parts[1]._expressions()[0], False)
+                return bounds.OfProduct(parts[0], parts[1], negated, measure._is_nonnegative)
             case Sum():
                 shift = sum(part._evaluate({}) for part in measure._parts if not part.variables())
                 shares = tuple(part._evaluate(self.space.point(self._x)) for part in varying)
@@ -221,6 +228,8 @@ class Ranges:
             case H2Norm() if measure._form[1].degree <= 1 and not measure._obstacle(
                 self.space.point(self.high)
             ):
+                if not measure.system.nstates:
+                    return self._of_matrix(norm(measure.system.D, "fro"), False)
                 kind = bounds.OfH2
             case SpectralAbscissa() | SpectralRadius():
                 kind = bounds.OfPoles

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmilang.compiler.space import Space
-from bmilang.compiler.stated import nominal_of
 from bmilang.driver.proving.loops import powers_of
 from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.robust.ranges import Ranges
@@ -22,7 +21,7 @@ from bmilang.language.identities import with_functions_freed
 from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound, maximum
 from bmilang.language.measures.lambda_max import LambdaMax
 from bmilang.language.measures.loop import LoopMeasure
-from bmilang.language.uncertainty import Uncertain, uncertain_among
+from bmilang.language.uncertainty import Uncertain, nominal_of, uncertain_among
 from bmilang.numerics.arrays import Array, dense
 from bmilang.numerics.boxes.bernstein import Grid
 

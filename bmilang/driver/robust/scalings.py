@@ -17,7 +17,6 @@ import numpy as np
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.compiler.rewrites.remove_levels import rewrite_leaves
-from bmilang.compiler.stated import nominal_of
 from bmilang.driver.judging.verify import Robustness
 from bmilang.driver.options import Options
 from bmilang.driver.robust.blocks import ScaledLoop, has_blocks, with_bound
@@ -28,7 +27,7 @@ from bmilang.language.expressions.graph import Point, as_constants
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound, maximum
 from bmilang.language.measures.loop import LoopMeasure
-from bmilang.language.uncertainty import uncertain_among
+from bmilang.language.uncertainty import nominal_of, uncertain_among
 from bmilang.numerics.synthesis.structured import BROAD, SHARP
 
 # D-K steps go on while they gain this share, up to so many.

@@ -16,7 +16,6 @@ from bmilang.compiler.evidence.base import LowerBound, without_floor
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.bound_decay import BoundDecay
 from bmilang.compiler.rewrites.chain import Answer
-from bmilang.compiler.stated import nominal_of
 from bmilang.driver.judging.verify import Robustness
 from bmilang.driver.options import Options
 from bmilang.driver.results.worst_case import Scenario, WorstCase
@@ -26,7 +25,7 @@ from bmilang.driver.running.budget import LEADING, NOT_IMPROVED, Budget, Candida
 from bmilang.driver.running.monitor import INTERRUPTED, relative_gap
 from bmilang.language.expressions.graph import Point, variables_of
 from bmilang.language.measures.base import maximum
-from bmilang.language.uncertainty import uncertain_among
+from bmilang.language.uncertainty import nominal_of, uncertain_among
 
 _MOST_ROUNDS = 40
 # A worst case that is within this share of the scenarios' own is not worth another round: for the

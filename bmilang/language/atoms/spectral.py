@@ -163,7 +163,31 @@ def inv(X: Any) -> Expression:
     """
     X = square(X, "inv")
     W = Inverse(real_form(X)[0], f"{X!s:.60} is singular and has no inverse")
-    if not is_complex(X):
-        return W
+    return called("inv", _from_real_form(W, X), X) if is_complex(X) else W
+
+
+def expm(X: Any) -> Expression:
+    """The exponential of a square matrix; `exp` acts entry by entry.
+
+    Parameters
+    ----------
+    X : Expression or array
+
+    Returns
+    -------
+    Expression
+
+    Examples
+    --------
+    >>> bl.expm([[0, 2], [0, 0]]).value.tolist()
+    [[1.0, 2.0], [0.0, 1.0]]
+    """
+    X = square(X, "expm")
+    W = functions.MatrixExponential(real_form(X)[0])
+    return called("expm", _from_real_form(W, X) if is_complex(X) else W, X)
+
+
+def _from_real_form(W: Expression, X: Expression) -> Expression:
+    """A function of the complex X, from the same function of its real form."""
     n = X._dims[0]
-    return called("inv", Complex(*(reshape(M, X.shape) for M in (W[:n, :n], W[n:, :n]))), X)
+    return Complex(*(reshape(M, X.shape) for M in (W[:n, :n], W[n:, :n])))

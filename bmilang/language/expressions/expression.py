@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
@@ -31,7 +32,7 @@ _INSTEAD_OF_NUMPY = {
 }
 
 
-# What operators build is made of expressions, so these three modules import this one.
+# What operators build is made of expressions, so these four modules import this one.
 @cache
 def _algebra() -> ModuleType:
     from bmilang.language.expressions import algebra
@@ -53,6 +54,12 @@ def _elementary() -> ModuleType:
     return elementary
 
 
+def _interconnect() -> ModuleType:
+    from bmilang.language.systems import interconnect
+
+    return interconnect
+
+
 def _binary(builder: Callable[[], Any], reflected: bool = False) -> Callable[[Any, Any], Any]:
     def method(self: Expression, other: Any) -> Any:
         if getattr(other, "_absorbs_expressions", False):
@@ -61,6 +68,27 @@ def _binary(builder: Callable[[], Any], reflected: bool = False) -> Callable[[An
         return builder()(*operands)
 
     return method
+
+
+def _arithmetic(
+    builder: Callable[[], Any], on_systems: Callable[[Any, Any], Any]
+) -> list[Callable[[Any, Any], Any]]:
+    """An operator and its reflection, which also take a system of another library."""
+
+    def oriented(reflected: bool) -> Callable[[Any, Any], Any]:
+        plain = _binary(builder, reflected)
+
+        def method(self: Expression, other: Any) -> Any:
+            if not hasattr(other, "dt"):
+                return plain(self, other)
+            [system] = _interconnect().connected(other)
+            if system is other:
+                return NotImplemented
+            return on_systems(system, self) if reflected else on_systems(self, system)
+
+        return method
+
+    return [oriented(False), oriented(True)]
 
 
 class Expression:
@@ -232,16 +260,11 @@ class Expression:
         """The real variables and parameters in it, in the order in which they were declared."""
         return graph.variables_of([self])
 
-    __add__ = _binary(lambda: _algebra().add)
-    __radd__ = _binary(lambda: _algebra().add, reflected=True)
-    __sub__ = _binary(lambda: _algebra().subtract)
-    __rsub__ = _binary(lambda: _algebra().subtract, reflected=True)
-    __mul__ = _binary(lambda: _algebra().multiply)
-    __rmul__ = _binary(lambda: _algebra().multiply, reflected=True)
-    __truediv__ = _binary(lambda: _algebra().divide)
-    __rtruediv__ = _binary(lambda: _algebra().divide, reflected=True)
-    __matmul__ = _binary(lambda: _algebra().matmul)
-    __rmatmul__ = _binary(lambda: _algebra().matmul, reflected=True)
+    __add__, __radd__ = _arithmetic(lambda: _algebra().add, operator.add)
+    __sub__, __rsub__ = _arithmetic(lambda: _algebra().subtract, operator.sub)
+    __mul__, __rmul__ = _arithmetic(lambda: _algebra().multiply, operator.mul)
+    __truediv__, __rtruediv__ = _arithmetic(lambda: _algebra().divide, operator.truediv)
+    __matmul__, __rmatmul__ = _arithmetic(lambda: _algebra().matmul, operator.matmul)
     __pow__ = _binary(lambda: _elementary().power)
     __lshift__ = _binary(lambda: _constraints().semidefinite)
     __rlshift__ = _binary(lambda: _constraints().semidefinite, reflected=True)

@@ -10,6 +10,7 @@ import numpy as np
 from bmilang.language.expressions.expression import Expression, Shape
 from bmilang.language.expressions.nodes import Values
 from bmilang.numerics.arrays import Array, Matrix, dense, symmetric, transposed
+from bmilang.numerics.linalg.exponential import exponential
 
 
 class Function(Expression):
@@ -258,3 +259,25 @@ class Determinant(Function):
         E = U.T @ D @ Vt.T
         change = unit * (E.diagonal(axis1=-2, axis2=-1) @ pairs)[..., None] - pairs * transposed(E)
         return self.of(U @ Vt) * U @ change @ Vt
+
+
+class MatrixExponential(Function):
+    """Each entry depends on all of X, so it has derivatives of its own in place of `slopes`."""
+
+    def __init__(self, arg: Expression) -> None:
+        super().__init__(arg, arg.shape)
+
+    def of(self, X: Array) -> Array:
+        return exponential(X)
+
+    def _backward(self, index: int, G: Array, values: Values) -> Array:
+        return exponential(transposed(_finite(values[0])), G)
+
+    def tangent(self, X: Matrix, D: Array) -> Array:
+        return exponential(_finite(X), D)
+
+    def second(self, X: Matrix, D: Array, E: Array) -> Array:
+        return exponential(_finite(X), D, E) + exponential(_finite(X), E, D)
+
+    def pulled(self, X: Matrix, G: Array, D: Array) -> Array:
+        return self.second(transposed(dense(X)), G, transposed(D))

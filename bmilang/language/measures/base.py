@@ -117,9 +117,8 @@ class Measure:
     def __mul__(self, weight: Any) -> Any:
         if self._is_algebraic and not _is_positive(weight):
             return self._as_expression() * as_expression(weight)
-        unknowns = weight.variables() if isinstance(weight, Expression) and weight.size == 1 else []
-        if unknowns and all(variable._is_parameter for variable in unknowns):
-            return _WeightedByParameter(self, weight)
+        if _is_of_parameters(weight):
+            return Product(self, LargestEntry(weight))
         return Weighted(self, _positive(weight, "weight"), 1.0)
 
     __rmul__ = __mul__
@@ -127,6 +126,8 @@ class Measure:
     def __truediv__(self, divisor: Any) -> Any:
         if self._is_algebraic and not _is_positive(divisor):
             return self._as_expression() / as_expression(divisor)
+        if _is_of_parameters(divisor):
+            return self * (1 / divisor)
         return Weighted(self, 1 / _positive(divisor, "divisor"), 1.0)
 
     def __pow__(self, exponent: Any) -> Any:
@@ -179,6 +180,11 @@ class Measure:
 
 def _is_positive(number: Any) -> bool:
     return isinstance(number, numbers.Real) and 0 < float(number) < math.inf
+
+
+def _is_of_parameters(weight: Any) -> bool:
+    unknowns = weight.variables() if isinstance(weight, Expression) and weight.size == 1 else []
+    return bool(unknowns) and all(variable._is_parameter for variable in unknowns)
 
 
 def _positive(number: Any, what: str) -> float:
@@ -254,26 +260,28 @@ class Weighted(Measure):
         return text if self.weight == 1 else f"{self.weight:g}{times}{text}"
 
 
-class _WeightedByParameter(Measure):
-    def __init__(self, measure: Measure, weight: Expression) -> None:
-        self._parts, self._weight = (measure,), weight
+class Product(Measure):
+    """A measure times a weight that depends on parameters, certain or not."""
+
+    _is_algebraic = False
+
+    def __init__(self, measure: Measure, weight: Measure) -> None:
+        self._parts = (measure, weight)
         self._is_nonnegative = measure._is_nonnegative
 
-    def _expressions(self) -> list[Expression]:
-        return [*super()._expressions(), self._weight]
-
     def _evaluate(self, point: Point) -> float:
-        return LargestEntry(self._weight)._evaluate(point) * self._parts[0]._evaluate(point)
+        value, weight = (part._evaluate(point) for part in self._parts)
+        return value if value == math.inf else weight * value
 
     def _mapped(self, change: Callable[[Expression], Expression]) -> Measure:
-        """Only a solve maps it, with values for the parameters."""
-        weight = LargestEntry(change(self._weight))._evaluate({})
-        return self._parts[0]._mapped(change) * weight if weight else as_measure(0.0)
+        measure, weight = (part._mapped(change) for part in self._parts)
+        if weight.variables():
+            return Product(measure, weight)
+        return measure * factor if (factor := weight._evaluate({})) else as_measure(0.0)
 
     def _label(self, as_latex: bool) -> str:
         times = r"\," if as_latex else " * "
-        weight = expression_label(self._weight, as_latex)
-        return f"({weight}){times}({self._parts[0]._label(as_latex)})"
+        return times.join(f"({part._label(as_latex)})" for part in self._parts[::-1])
 
 
 class Sum(Measure):

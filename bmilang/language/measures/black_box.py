@@ -12,6 +12,7 @@ from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.printing import latex_name
 from bmilang.language.measures.base import Measure
+from bmilang.language.systems.conversion import as_system, is_system
 from bmilang.language.systems.improper import System
 from bmilang.language.systems.statespace import StateSpace
 
@@ -74,4 +75,4 @@ def black_box(function: Callable[..., float], *arguments: Any) -> Measure:
     """
     if not callable(function) or not arguments:
         raise ModelError("Write black_box(function, K, ...), with the expressions that it needs.")
-    return BlackBox(function, arguments)
+    return BlackBox(function, [as_system(a) if is_system(a) else a for a in arguments])

@@ -103,9 +103,28 @@ class Plant:
                     f"{name} is {count!r}, but the system has {G.noutputs} outputs and "
                     f"{G.ninputs} inputs; give a whole number from 1 to {most}."
                 )
-        plant = cls(*partitioned(realisation(G._diagram), nmeas, ncon), dt=G.dt)  # type: ignore[misc]
+        return cls._split(G, nmeas, ncon)
+
+    @classmethod
+    def _split(cls, G: StateSpace, ny: int, nu: int, name: str = "") -> Plant:
+        plant = cls(*partitioned(realisation(G._diagram), ny, nu), dt=G.dt, name=name)  # type: ignore[misc]
         plant._kept = G._diagram, plant._copied()
         return plant
+
+    def _like(self, system: StateSpace) -> Plant:
+        """Another system with its name, controls and measurements."""
+        return Plant._split(system, self.ny, self.nu, self.name)
+
+    @property
+    def nominal(self) -> Plant:
+        """With each `Uncertain` at its nominal value, and no `unmodelled` block. Variables stay."""
+        return self._like(self.to_system().nominal)
+
+    @property
+    def value(self) -> Plant | None:
+        """The numeric plant at the variables' current values, or None while one has none."""
+        system = self.to_system().value
+        return None if system is None else self._like(system)
 
     def to_system(self) -> StateSpace:
         """The open-loop system from (w, u) to (z, y)."""

@@ -21,6 +21,8 @@ from bmilang.language.diagrams.realisations import Realisation
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression, holds_expression
+from bmilang.language.systems.markers import Marker, blocks_in, folded, without_blocks
+from bmilang.language.uncertainty import nominal_of, uncertain_among
 from bmilang.numerics.arrays import Array, dense, is_sparse, largest_entry
 
 
@@ -113,9 +115,37 @@ class Arithmetic:
     def _with(self, diagram: Diagram) -> Any:
         return StateSpace._of(diagram)
 
+    def _without_blocks(self) -> Any:
+        diagram = self._diagram
+        if not blocks_in(diagram.expressions()):
+            return self
+        rest = without_blocks(reduction.realisation(diagram), self.dt > 0)
+        return self._with(Block(rest, self.dt))
+
+    def _fixed(self, point: graph.Point) -> Any:
+        """With numbers in place of some unknowns."""
+        fix = graph.Substitution(graph.as_constants(point))
+        return self._mapped(lambda M: folded(fix(M)))
+
+    @property
+    def nominal(self) -> Self:
+        """With each `Uncertain` at its nominal value, and no `unmodelled` block. Variables stay."""
+        uncertain = uncertain_among(graph.variables_of(self._diagram.expressions()))
+        return self._fixed(nominal_of(uncertain))._without_blocks()
+
+    @property
+    def value(self) -> Self | None:
+        """The numeric system at the variables' current values, or None while one has none.
+
+        It has no `unmodelled` block.
+        """
+        variables = graph.variables_of(self._diagram.expressions())
+        at = graph.current_point(v for v in variables if not isinstance(v, Marker))
+        return None if at is None else self._with(self._fixed(at)._without_blocks()._diagram)
+
     def _response(self, points: Array) -> Array:
         """A stack of matrices, one for each value of s or z."""
-        diagram = self._diagram
+        diagram = self._without_blocks()._diagram
         if (at := graph.current_point(graph.variables_of(diagram.expressions()))) is None:
             raise _no_value("Evaluating a system")
         return reduction.response(diagram, points, at)
@@ -257,16 +287,8 @@ class StateSpace(Arithmetic):
         """The number of outputs."""
         return self._shape[0]
 
-    @property
-    def value(self) -> StateSpace | None:
-        """The numeric system at the variables' current values, or None while one has none."""
-        diagram = self._diagram
-        if (at := graph.current_point(graph.variables_of(diagram.expressions()))) is None:
-            return None
-        return self._with(reduction.mapped(diagram, lambda M: graph.evaluate(M, at)))
-
     def poles(self) -> Array:
-        """The eigenvalues of A."""
+        """The eigenvalues of A; with uncertainty, those of `value`."""
         return np.linalg.eigvals(self._numbers("poles")[0])
 
     def to_control(self) -> Any:

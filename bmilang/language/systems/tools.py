@@ -9,21 +9,18 @@ from typing import Any
 import numpy as np
 
 from bmilang.errors import InputError
-from bmilang.language.atoms.spectral import inv
 from bmilang.language.diagrams.blocks import Diagram
 from bmilang.language.diagrams.reduction import least
 from bmilang.language.expressions.expression import Expression, holds_expression
-from bmilang.language.systems.conversion import as_system
+from bmilang.language.systems.conversion import as_any_system, as_system
 from bmilang.language.systems.plant import Plant
+from bmilang.language.systems.sampling import BILINEAR, HOLDS, sampled
 from bmilang.language.systems.statespace import Arithmetic, StateSpace, gain
 from bmilang.language.systems.transfer import zpk
 from bmilang.numerics.arrays import Array
 from bmilang.numerics.linalg.roots import polynomial_roots
 from bmilang.numerics.systems.minimal import minimal, reduced
 
-# Where in the step each rule takes the slope.
-_BILINEAR = {"euler": 0.0, "tustin": 0.5, "bilinear": 0.5, "backward_diff": 1.0}
-_HOLDS = ("zoh", "foh", "impulse")
 _HIGHEST_PADE = 40
 
 
@@ -33,7 +30,8 @@ def c2d(system: Any, dt: float, method: str = "zoh", prewarp_frequency: float | 
     Parameters
     ----------
     system : system or Plant
-        In continuous time. With expressions in it, the method must be one of the last three.
+        In continuous time; it may hold expressions. Tustin's rule and the backward difference take
+        an improper one too, and Tustin's rule one with `unmodelled` blocks.
     dt : float
         The sample time.
     method : str
@@ -52,47 +50,20 @@ def c2d(system: Any, dt: float, method: str = "zoh", prewarp_frequency: float | 
     array([0.9048])
     """
     if isinstance(system, Plant):
-        whole = c2d(system.to_system(), dt, method, prewarp_frequency)
-        plant = Plant.from_system(whole, system.ny, system.nu)
-        plant.name = system.name
-        return plant
-    G, step = as_system(system), _positive("The sample time dt", dt)
-    if G.dt and G.nstates:
+        return system._like(c2d(system.to_system(), dt, method, prewarp_frequency))
+    G, step = as_any_system(system), _positive("The sample time dt", dt)
+    if G.dt and not G._diagram.is_static:
         raise InputError(f"The system is already sampled, with dt={G.dt:g}; give a continuous one.")
-    if method not in (*_HOLDS, *_BILINEAR):
-        raise InputError(
-            f"{method!r} is no method; choose from {', '.join([*_HOLDS, *_BILINEAR])}."
-        )
+    if method not in (*HOLDS, *BILINEAR):
+        raise InputError(f"{method!r} is no method; choose from {', '.join([*HOLDS, *BILINEAR])}.")
     if prewarp_frequency is not None:
         if (
-            _BILINEAR.get(method) != 0.5
+            BILINEAR.get(method) != 0.5
             or _positive("The frequency", prewarp_frequency) * step >= np.pi
         ):
             raise InputError('prewarp_frequency is for method="tustin", and must be below π/dt.')
         step = 2 * math.tan(prewarp_frequency * step / 2) / prewarp_frequency
-    if not G.nstates:
-        return gain(G.D, dt)
-    if method in _BILINEAR:
-        return StateSpace(*_bilinear(G, step, _BILINEAR[method]), dt)
-    from scipy.signal import cont2discrete
-
-    A, B, C, D = _numbers(G, f"c2d by {method}", ' Use method="tustin" for expressions.')
-    if method == "impulse" and D.any():
-        raise InputError('"impulse" needs a strictly proper system; use "zoh" or "tustin".')
-    A, B, C, D, _ = cont2discrete((A, B, C, D), step, method)
-    return StateSpace(A, B, C, D, dt)
-
-
-def _bilinear(G: StateSpace, step: float, share: float) -> tuple[Any, Any, Any, Any]:
-    A, B, C, D = G if holds_expression(list(G)) else G._numbers("c2d")
-    identity = np.eye(G.nstates)
-    implicit = identity - share * step * A
-    try:
-        solved = inv(implicit) if holds_expression([A]) else np.linalg.inv(implicit)
-    except np.linalg.LinAlgError:
-        raise InputError("This rule sends a pole to infinity; change dt a little.") from None
-    B = step * solved @ B
-    return identity + step * solved @ A, B, C @ solved, D + share * C @ B
+    return sampled(G, dt, step, method)
 
 
 class Pade(Arithmetic, tuple):

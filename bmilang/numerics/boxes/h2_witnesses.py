@@ -55,10 +55,10 @@ def from_gramian(
     a, values = np.full((grid.size, len(is_stable), 1), -1.0), np.full(len(is_stable), np.inf)
     b = np.zeros(a.shape)
     if is_stable.any():
-        M, m = centres.M[is_stable], len(centres.family.owners)
+        M = centres.M[is_stable]
         places = centres.family.owners == np.arange(centres.radii.shape[1])[:, None]
         steps = places[:, None] * centres.radii[is_stable].T[:, :, None]
-        slopes = M[:, : n + nz, -m:] * steps[:, :, None] @ M[:, -m:, : n + nw]
+        slopes = M[:, : n + nz, n + nw :] * steps[:, :, None] @ M[:, n + nz :, : n + nw]
         try:
             bounds, squares = _bounds(
                 M[:, : n + nz, : n + nw], slopes, n, loop.discrete, grid, -1 if from_above else 1

@@ -26,6 +26,9 @@ _BATCH_ENTRIES, _LARGEST_BATCH = 2000, 64
 # A side's length counts this much beside the doubt along it.
 _BY_LENGTH = 0.2
 
+Aim = float | Vector
+"""The bound that is good enough: one for all boxes, or one for each."""
+
 
 @dataclass(frozen=True)
 class Found:
@@ -44,7 +47,7 @@ class Ceiling:
         """What one box costs, in nodes of a grid times states."""
         raise NotImplementedError
 
-    def bounded(self, centres: Array, radii: Array, aim: float) -> Found:
+    def bounded(self, centres: Array, radii: Array, aim: Aim) -> Found:
         raise NotImplementedError
 
 
@@ -63,13 +66,13 @@ class _OfLoop(Ceiling):
 
 
 class OfHinf(_OfLoop):
-    def bounded(self, centres: Array, radii: Array, aim: float) -> Found:
+    def bounded(self, centres: Array, radii: Array, aim: Aim) -> Found:
         at, loop = Centres(self.family, centres, radii), self.family.loop
         edges = np.full(len(centres), float(loop.discrete))
         bounds, sampled, doubts = ceiling(at, self.grid, edges, _COARSE)
         # A finer sweep is for where only the coarseness of the first stands in the way.
         if (close := (sampled < aim) & (bounds > aim)).any():
-            loss = max(_SHARE_OF_ROOM * np.median(1 - sampled[close] / aim), _LEAST_LOSS)
+            loss = max(_SHARE_OF_ROOM * np.median(1 - (sampled / aim)[close]), _LEAST_LOSS)
             again = Centres(self.family, centres[close], radii[close])
             finer = ceiling(again, self.grid, edges[close], min(step_for(loss), _COARSE / 2))
             bounds[close] = np.minimum(bounds[close], finer.bounds)
@@ -84,7 +87,7 @@ class OfH2(_OfLoop):
     def grid(self) -> Grid:
         return Grid(tuple((3 * self.family.repeats(self.count)).tolist()))
 
-    def bounded(self, centres: Array, radii: Array, aim: float) -> Found:
+    def bounded(self, centres: Array, radii: Array, aim: Aim) -> Found:
         at = Centres(self.family, centres, radii)
         (a, b), values = h2_witnesses.from_gramian(at, self.grid, from_above=True)
         bounds = np.where(b[0, :, 0] > 0, np.sqrt(abs(a.max(axis=0)[:, 0])), np.inf)
@@ -94,7 +97,7 @@ class OfH2(_OfLoop):
 class OfPoles(_OfLoop):
     """The abscissa, or in discrete time the radius."""
 
-    def bounded(self, centres: Array, radii: Array, aim: float) -> Found:
+    def bounded(self, centres: Array, radii: Array, aim: Aim) -> Found:
         at = Centres(self.family, centres, radii)
         scores = at.loop.discrete - at.loop.decay(at.modal.poles)
         values = np.where(at.is_sound, scores.max(axis=1), np.inf)
@@ -135,7 +138,7 @@ class OfMatrix(Ceiling):
     def at(self, X: Array) -> Vector:
         return self._top(self.operator.value(X))
 
-    def bounded(self, centres: Array, radii: Array, aim: float) -> Found:
+    def bounded(self, centres: Array, radii: Array, aim: Aim) -> Found:
         steps = centres + self.grid.nodes[:, None] * radii
         F = self.operator.value(self.origin + steps.reshape(-1, steps.shape[2]))
         F, d = F.reshape(*steps.shape[:2], *self.operator.shape), np.ones(steps.shape[:2])
@@ -168,9 +171,9 @@ class OfParts(Ceiling):
     def work(self) -> int:
         return sum(part.work for part in self.parts)
 
-    def bounded(self, centres: Array, radii: Array, aim: float) -> Found:
+    def bounded(self, centres: Array, radii: Array, aim: Aim) -> Found:
         inner = (aim - self.shift) / self.weight
-        inner = inner if self.exponent == 1 else max(inner, 0.0) ** (1 / self.exponent)
+        inner = inner if self.exponent == 1 else np.maximum(inner, 0.0) ** (1 / self.exponent)
         room = (inner - sum(self.shares)) / len(self.parts)
         aims = [share + room for share in self.shares] or [inner] * len(self.parts)
         found = [p.bounded(centres, radii, own) for p, own in zip(self.parts, aims, strict=True)]
@@ -182,6 +185,45 @@ class OfParts(Ceiling):
         is_open = [(f.bounds > own)[:, None] for f, own in zip(found, aims, strict=True)]
         doubts = sum(_shares(f.doubts) * mask for f, mask in zip(found, is_open, strict=True))
         return Found(bounds, values, np.asarray(doubts))
+
+
+@dataclass(frozen=True)
+class OfProduct(Ceiling):
+    """A part times a weight. `negated` is of minus that weight, and so bounds it from below."""
+
+    part: Ceiling
+    weight: Ceiling
+    negated: Ceiling
+    is_nonnegative: bool
+
+    @property
+    def work(self) -> int:
+        return self.part.work + 2 * self.weight.work
+
+    def bounded(self, centres: Array, radii: Array, aim: Aim) -> Found:
+        weight = self.weight.bounded(centres, radii, aim)
+        low, high = -self.negated.bounded(centres, radii, aim).bounds, weight.bounds
+        sizes = np.where(np.greater(aim, 0), high, low)
+        sizes = np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0)
+        part = self.part.bounded(centres, radii, aim / sizes)
+        bounds = part.bounds * np.where(part.bounds < 0, low, np.maximum(high, 0.0))
+        is_bounded = (part.bounds < np.inf) & (high < np.inf) & (self.is_nonnegative | (low >= 0))
+        doubts = _shares(part.doubts) + _shares(weight.doubts)
+        values = np.where(part.values < np.inf, part.values * weight.values, np.inf)
+        return Found(np.where(is_bounded, bounds, np.inf), values, doubts)
+
+
+@dataclass(frozen=True)
+class OfConstant(Ceiling):
+    value: float
+
+    @property
+    def work(self) -> int:
+        return 1
+
+    def bounded(self, centres: Array, radii: Array, aim: Aim) -> Found:
+        values = np.full(len(centres), self.value)
+        return Found(values, values, 0 * radii)
 
 
 def _shares(doubts: Array) -> Array:
