@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+from bmilang.errors import ModelError
 from bmilang.language.atoms import blocks as of_expressions
 from bmilang.language.atoms import matrix
 from bmilang.language.atoms.blocks import on_diagonal
@@ -18,6 +19,12 @@ def _holds_system(blocks: Any) -> bool:
 
 def _listed(blocks: Any) -> Any:
     return list(blocks) if isinstance(blocks, Iterator) else blocks
+
+
+def _parts(blocks: Any, caller: str) -> Any:
+    if hasattr(blocks, "dt"):
+        raise ModelError(f"{caller} takes a list of blocks, but got one system; put it in a list.")
+    return _listed(blocks)
 
 
 def bmat(rows: Sequence[Sequence[Any]]) -> Any:
@@ -40,7 +47,7 @@ def bmat(rows: Sequence[Sequence[Any]]) -> Any:
     >>> bl.bmat([[P, [[1], [2]]], ["*", 3]]).shape
     (3, 3)
     """
-    rows = _listed(rows)
+    rows = _parts(rows, "bmat")
     return block_system(list(rows)) if _holds_system(rows) else of_expressions.bmat(rows)
 
 
@@ -60,7 +67,7 @@ def hstack(blocks: Iterable[Any]) -> Any:
     >>> bl.hstack([bl.Variable((2, 3)), bl.eye(2)]).shape
     (2, 5)
     """
-    blocks = _listed(blocks)
+    blocks = _parts(blocks, "hstack")
     return block_system([list(blocks)]) if _holds_system(blocks) else of_expressions.hstack(blocks)
 
 
@@ -80,7 +87,7 @@ def vstack(blocks: Iterable[Any]) -> Any:
     >>> bl.vstack([bl.Variable(2), bl.eye(2)]).shape
     (3, 2)
     """
-    blocks = _listed(blocks)
+    blocks = _parts(blocks, "vstack")
     if _holds_system(blocks):
         return block_system([[block] for block in blocks])
     return of_expressions.vstack(blocks)

@@ -10,6 +10,7 @@ from bmilang.errors import ModelError
 from bmilang.language.data import shape_text
 from bmilang.language.expressions.expression import Expression, Shape
 from bmilang.language.expressions.variable import Variable
+from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.interconnect import parallel, series
 from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.numerics.arrays import Array, dense, is_sparse
@@ -33,6 +34,7 @@ class Controller(StateSpace):
     """
 
     def __init__(self, system: StateSpace, parameters: Mapping[str, Expression]) -> None:
+        system = as_system(system)
         super().__init__(system.A, system.B, system.C, system.D, system.dt)
         self.parameters = dict(parameters)
 

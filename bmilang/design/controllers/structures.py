@@ -304,7 +304,8 @@ def observer_based(model: Plant, *, pattern: Any = None, bounds: Any = None) -> 
     Parameters
     ----------
     model : Plant
-        The plant, or a smaller model of it. It gives the sample time.
+        The plant, or a smaller model of it. It gives the sample time. Of an uncertain one, the
+        observer holds the nominal model.
     pattern, bounds
         As in `fixed_order`.
 
@@ -319,6 +320,7 @@ def observer_based(model: Plant, *, pattern: Any = None, bounds: Any = None) -> 
     """
     if not isinstance(model, Plant):
         raise ModelError("observer_based needs a Plant; see Plant.from_system.")
+    model = model.nominal
     gains = tunable({"F": (model.nu, model.nx), "L": (model.nx, model.ny)}, pattern, bounds=bounds)
     F, L = gains.values()
     A = model.A + model.B2 @ F - L @ (model.C2 + model.D22 @ F)

@@ -72,6 +72,7 @@ def _is_left_out(weight: Any) -> bool:
 
 
 def _require_stable(name: str, weight: StateSpace) -> None:
+    weight = weight._without_blocks()
     excess = instability(weight).value if weight.nstates else None
     if excess is not None and excess >= 0:
         raise ModelError(

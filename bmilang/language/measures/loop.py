@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from bmilang.errors import ModelError
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import square
 from bmilang.language.expressions.expression import Expression
@@ -190,6 +191,8 @@ def dynamics_of(value: Any, caller: str, dt: float = 0) -> StateSpace:
     """A system with no channel, from a square matrix or from any system."""
     if isinstance(value, Plant) or is_system(value):
         system = as_system(value)
+        if not system.nstates:
+            raise ModelError(f"A system with no states has no poles for {caller} to measure.")
         return between(np.zeros((system.ninputs, 0)), system, np.zeros((0, system.noutputs)))
     A = square(value, caller)
     n = A._dims[0]

@@ -10,6 +10,7 @@ from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.loop import dynamics_of
+from bmilang.language.systems.markers import blocks_in
 from bmilang.language.systems.statespace import StateSpace
 
 
@@ -76,6 +77,11 @@ def stability_radius(A: Any, B: Any = None, C: Any = None) -> StabilityRadius:
     3.0
     """
     system = dynamics_of(A, "stability_radius")
+    if blocks_in(system._expressions()):
+        raise ModelError(
+            "stability_radius perturbs the matrix A, and unmodelled dynamics have none; pass the "
+            ".nominal system, or use robust_margin."
+        )
     identity = eye(system.nstates)
     B, C = identity if B is None else B, identity if C is None else C
     return StabilityRadius(StateSpace(system.A, B, C, dt=system.dt))

@@ -128,13 +128,13 @@ class Arithmetic:
         return self._mapped(lambda M: folded(fix(M)))
 
     @property
-    def nominal(self) -> Self:
+    def nominal(self) -> Any:
         """With each `Uncertain` at its nominal value, and no `unmodelled` block. Variables stay."""
         uncertain = uncertain_among(graph.variables_of(self._diagram.expressions()))
-        return self._fixed(nominal_of(uncertain))._without_blocks()
+        return self._with(self._fixed(nominal_of(uncertain))._without_blocks()._diagram)
 
     @property
-    def value(self) -> Self | None:
+    def value(self) -> Any:
         """The numeric system at the variables' current values, or None while one has none.
 
         It has no `unmodelled` block.
@@ -223,7 +223,8 @@ class StateSpace(Arithmetic):
 
     It unpacks to ``A, B, C, D``. ``G * H`` is the series connection (H first), ``G + H`` the
     parallel one, and ``G[outputs, inputs]`` selects channels. ``G / H`` and ``G ** n`` invert and
-    repeat, and ``G(1j * w)`` is the response at one frequency or many.
+    repeat, and ``G(1j * w)`` is the response at one frequency or many. ``G.value`` is the system
+    of numbers at the current values, and ``G.nominal`` the system without its uncertainty.
 
     Parameters
     ----------
