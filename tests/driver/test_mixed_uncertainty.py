@@ -92,6 +92,11 @@ def test_the_nominal_model_keeps_an_unstable_pole_that_only_a_block_sees():
     assert sorted(G.poles()) == [-1, 2]
 
 
+def test_an_ideal_pid_after_a_block_has_a_nominal_loop():
+    L = (2 + 1 / s + s) * ((1 + bl.unmodelled(0.2)) / (s + 1))
+    assert L(1j) == pytest.approx(2 / (1j + 1)) and len(L.poles()) == 2
+
+
 def test_a_large_sparse_plant_with_a_parameter_stays_sparse():
     n, p = 2000, bl.Parameter(value=2)
     B = np.eye(n, 1)

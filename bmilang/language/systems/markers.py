@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from bmilang.errors import ModelError
+from bmilang.language.diagrams.blocks import Block, Diagram
 from bmilang.language.diagrams.matrices import join, product
-from bmilang.language.diagrams.realisations import Realisation
+from bmilang.language.diagrams.realisations import Realisation, static
+from bmilang.language.diagrams.reduction import realisation
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression
@@ -54,8 +56,23 @@ def with_ports(G: Realisation) -> tuple[Realisation, list[Marker]]:
     return whole, [block for block, _ in places]
 
 
-def without_blocks(G: Realisation, discrete: bool) -> Realisation:
-    """With each block zero, and without the states of their weights."""
+def without_blocks(diagram: Diagram) -> Diagram:
+    """With each block zero. Itself, if it has none."""
+    if not blocks_in(diagram.expressions()):
+        return diagram
+    try:
+        return Block(_without_ports(realisation(diagram), diagram.dt > 0), diagram.dt)
+    except ModelError:
+        # The matrices have lost a block that is differentiated, but the diagram still shows it.
+        own = (leaf for leaf in diagram.leaves if isinstance(leaf.realisation.A, Marker))
+        zeros: dict[Diagram, Diagram] = {b: Block(static(np.zeros(b.shape)), b.dt) for b in own}
+        if blocks_in((rest := diagram.mapped(lambda M: M, zeros)).expressions()):
+            raise
+        return rest
+
+
+def _without_ports(G: Realisation, discrete: bool) -> Realisation:
+    """The states of the blocks' weights go too."""
     whole, blocks = with_ports(G)
     width = sum(block._dims[0] for block in blocks)
     kept = np.eye(whole.states)[~_in_weights(whole, width, discrete)]
@@ -78,7 +95,7 @@ def _in_weights(G: Realisation, width: int, discrete: bool) -> Array:
 
 
 def _reached(links: Array, ports: Array) -> Array:
-    reached = new = ports.any(axis=1)
+    reached = new = np.asarray(ports.any(axis=1))
     while new.any():
         new = links[:, new].any(axis=1) & ~reached
         reached = reached | new

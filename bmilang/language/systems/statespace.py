@@ -21,7 +21,7 @@ from bmilang.language.diagrams.realisations import Realisation
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression, holds_expression
-from bmilang.language.systems.markers import Marker, blocks_in, folded, without_blocks
+from bmilang.language.systems.markers import Marker, folded, without_blocks
 from bmilang.language.uncertainty import nominal_of, uncertain_among
 from bmilang.numerics.arrays import Array, dense, is_sparse, largest_entry
 
@@ -116,11 +116,7 @@ class Arithmetic:
         return StateSpace._of(diagram)
 
     def _without_blocks(self) -> Any:
-        diagram = self._diagram
-        if not blocks_in(diagram.expressions()):
-            return self
-        rest = without_blocks(reduction.realisation(diagram), self.dt > 0)
-        return self._with(Block(rest, self.dt))
+        return self._with(without_blocks(self._diagram))
 
     def _fixed(self, point: graph.Point) -> Any:
         """With numbers in place of some unknowns."""
@@ -131,7 +127,7 @@ class Arithmetic:
     def nominal(self) -> Any:
         """With each `Uncertain` at its nominal value, and no `unmodelled` block. Variables stay."""
         uncertain = uncertain_among(graph.variables_of(self._diagram.expressions()))
-        return self._with(self._fixed(nominal_of(uncertain))._without_blocks()._diagram)
+        return self._fixed(nominal_of(uncertain))._without_blocks()
 
     @property
     def value(self) -> Any:
@@ -141,11 +137,11 @@ class Arithmetic:
         """
         variables = graph.variables_of(self._diagram.expressions())
         at = graph.current_point(v for v in variables if not isinstance(v, Marker))
-        return None if at is None else self._with(self._fixed(at)._without_blocks()._diagram)
+        return None if at is None else self._fixed(at)._without_blocks()
 
     def _response(self, points: Array) -> Array:
         """A stack of matrices, one for each value of s or z."""
-        diagram = self._without_blocks()._diagram
+        diagram = without_blocks(self._diagram)
         if (at := graph.current_point(graph.variables_of(diagram.expressions()))) is None:
             raise _no_value("Evaluating a system")
         return reduction.response(diagram, points, at)
