@@ -118,7 +118,8 @@ def margins(L: Any) -> Margins:
     loop = as_system(L)
     if loop.ninputs != loop.noutputs or not loop.ninputs:
         raise InputError(f"margins needs a square loop, such as K * G, but got {loop._summary()}.")
-    A, B, C, D = feedback(StateSpace(*loop._numbers("margins"), dt=loop.dt), np.eye(loop.ninputs))
+    A, B, C, D = loop._numbers("margins")
+    A, B, C, D = feedback(StateSpace(A, B, C, D, loop.dt), np.eye(loop.ninputs))
     A, B, C = balance(A, B, C) if len(A) else (A, B, C)
     discrete, unit = loop.dt > 0, loop.dt or 1.0
     factors, lags = [(math.inf, math.nan)], [(math.inf, math.nan)]

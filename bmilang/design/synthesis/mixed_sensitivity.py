@@ -48,7 +48,8 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
     signals = {"W1": error, "W2": control, "W3": [C, zero_block(ny, ny), D]}
     for k, name in enumerate(given):
         width = nu if name == "W2" else ny
-        _require_stable(name, getattr(weights[k], "proper", weights[k]))
+        weight = weights[k]
+        _require_stable(name, weight.proper if isinstance(weight, ImproperSystem) else weight)
         weights[k] = spread(weights[k], width)
         if weights[k].ninputs != width:
             raise ModelError(

@@ -115,7 +115,7 @@ class Block(Diagram):
         return self.is_stateless and not self.realisation.powers
 
     @property
-    def leaves(self) -> tuple[Block, ...]:  # type: ignore[override]
+    def leaves(self) -> tuple[Block, ...]:
         return (self,)
 
     @property

@@ -133,7 +133,7 @@ class _Reader:
         A, B, C, *listed = map(dense, G.matrices)
         if G.roots is not None:
             return [[Rational.of(listed[-1].item(), G.roots)]]
-        polynomials = np.moveaxis(listed[::-1], 0, -1)
+        polynomials = np.stack(listed[::-1], axis=-1)
         if not G.states:
             return [[algebra.of_polynomial(entry, True) for entry in row] for row in polynomials]
         return [[algebra.of_matrices(A, B, C, polynomials[0, 0], diagram.is_formula)]]

@@ -7,7 +7,7 @@ P / (1 + P C) has P twice, and (1 + P C)⁻¹ P needs it once.
 import random
 from collections import Counter
 from collections.abc import Callable, Iterator
-from functools import partial
+from dataclasses import dataclass
 
 from bmilang.language.diagrams.blocks import Diagram
 from bmilang.language.diagrams.connections import Inverse, Series
@@ -19,50 +19,68 @@ _Name = frozenset[Diagram]
 
 
 def reordered(diagram: Diagram, alias: Callable[[Diagram], Diagram]) -> Iterator[Diagram]:
-    """Loops at one end, then the forward paths, then what is used most; and then other orders."""
-
-    def name(factor: Diagram) -> _Name:
-        return frozenset(map(alias, factor.devices))
-
-    def arranged(places: dict[_Name, float], reverse: bool, own: list[Diagram]) -> list[Diagram]:
-        def rank(factor: Diagram) -> tuple[bool, bool, float]:
-            is_loop = any(other.devices and name(other) < name(factor) for other in own)
-            return is_loop, bool(factor.devices), places[name(factor)]
-
-        return sorted(own, key=rank, reverse=reverse)
-
-    counts, rng = Counter(map(name, _all_factors(diagram))), random.Random(0)
-    forward, most = set(map(name, _all_factors(diagram, Inverse))), max(counts.values())
-    by_use = {
-        key: most * (key in forward) + count - k / len(counts)
-        for k, (key, count) in enumerate(counts.items())
-    }
-    for turn in range(2 + _SHUFFLES):
-        places = by_use if turn < 2 else {key: rng.random() for key in counts}
-        yield _rebuilt(diagram, partial(arranged, places, turn % 2 == 1))
+    """First with each product that is used twice as one factor, and then with none."""
+    products = Counter(filter(_is_product, _descendants(diagram)))
+    repeated = frozenset(product for product, count in products.items() if count > 1)
+    for whole in dict.fromkeys([repeated, frozenset()]):
+        yield from _Orders(diagram, alias, whole).all()
 
 
 def _is_product(diagram: Diagram) -> bool:
     return isinstance(diagram, Series) and all(part.shape == (1, 1) for part in diagram.parts)
 
 
-def _factors(diagram: Diagram) -> list[Diagram]:
-    return (
-        [f for part in diagram.parts for f in _factors(part)] if _is_product(diagram) else [diagram]
-    )
+def _descendants(diagram: Diagram) -> Iterator[Diagram]:
+    yield diagram
+    for part in () if diagram.is_block else diagram.parts:
+        yield from _descendants(part)
 
 
-def _all_factors(diagram: Diagram, closed: type | tuple[()] = ()) -> Iterator[Diagram]:
-    """At any depth, but not inside a connection of the `closed` kind."""
-    for factor in _factors(diagram):
-        yield factor
-        for part in () if factor.is_block or isinstance(factor, closed) else factor.parts:
-            yield from _all_factors(part, closed)
+@dataclass(frozen=True)
+class _Orders:
+    """A factor is known by the blocks in it. The products in `whole` are not taken apart."""
 
+    diagram: Diagram
+    alias: Callable[[Diagram], Diagram]
+    whole: frozenset[Diagram]
 
-def _rebuilt(diagram: Diagram, arranged: Callable[[list[Diagram]], list[Diagram]]) -> Diagram:
-    if _is_product(diagram):
-        return Series(*(_rebuilt(factor, arranged) for factor in arranged(_factors(diagram))))
-    if diagram.is_block:
-        return diagram
-    return diagram.with_parts([_rebuilt(part, arranged) for part in diagram.parts])
+    def all(self) -> Iterator[Diagram]:
+        """Loops at one end, then the forward paths, then what is used most; and other orders."""
+        counts, rng = Counter(map(self._name, self._within(self.diagram))), random.Random(0)
+        forward = set(map(self._name, self._within(self.diagram, Inverse)))
+        by_use = {
+            name: counts.total() * (name in forward) + count - k / len(counts)
+            for k, (name, count) in enumerate(counts.items())
+        }
+        for turn in range(2 + _SHUFFLES):
+            places = by_use if turn < 2 else {name: rng.random() for name in counts}
+            yield self._rebuilt(self.diagram, places, reverse=turn % 2 == 1)
+
+    def _name(self, factor: Diagram) -> _Name:
+        return frozenset(map(self.alias, factor.devices))
+
+    def _factors(self, diagram: Diagram) -> list[Diagram]:
+        if diagram in self.whole or not _is_product(diagram):
+            return [diagram]
+        return [factor for part in diagram.parts for factor in self._factors(part)]
+
+    def _within(self, diagram: Diagram, closed: type | tuple[()] = ()) -> Iterator[Diagram]:
+        """The factors at any depth, but for those inside a connection of the `closed` kind."""
+        for factor in self._factors(diagram):
+            yield factor
+            for part in () if factor.is_block or isinstance(factor, closed) else factor.parts:
+                yield from self._within(part, closed)
+
+    def _rebuilt(self, diagram: Diagram, places: dict[_Name, float], reverse: bool) -> Diagram:
+        if diagram.is_block:
+            return diagram
+        if len(factors := self._factors(diagram)) == 1:
+            return diagram.with_parts([self._rebuilt(p, places, reverse) for p in diagram.parts])
+        names = {factor: self._name(factor) for factor in factors}
+
+        def rank(factor: Diagram) -> tuple[bool, bool, float]:
+            is_loop = any(other and other < names[factor] for other in names.values())
+            return is_loop, bool(names[factor]), places[names[factor]]
+
+        arranged = sorted(factors, key=rank, reverse=reverse)
+        return Series(*(self._rebuilt(factor, places, reverse) for factor in arranged))

@@ -24,6 +24,8 @@ _SAME_POLE = 1e-10
 # A coefficient has cancelled below this share of its terms, for each degree.
 _CANCELLED = 8 * EPS
 
+Roots = Iterable[complex]
+
 
 class Root(NamedTuple):
     """A real root, or the upper one of a pair. That of a formula can be shared by its value."""
@@ -42,8 +44,8 @@ class Rational(NamedTuple):
 
     @classmethod
     def of(
-        cls, gain: float, zeros: Vector = (), poles: Vector = (), is_formula: bool = True
-    ) -> Rational:  # type: ignore[assignment]
+        cls, gain: float, zeros: Roots = (), poles: Roots = (), is_formula: bool = True
+    ) -> Rational:
         """Its roots are those of no other."""
         return cls(gain, _named(zeros, is_formula), _named(poles, is_formula))
 
@@ -55,7 +57,7 @@ class Rational(NamedTuple):
         return _values(self.zeros), _values(self.poles)
 
 
-def _named(values: Iterable[complex], is_formula: bool) -> Counter[Root]:
+def _named(values: Roots, is_formula: bool) -> Counter[Root]:
     source = object()
     return Counter(Root(complex(x), source, is_formula) for x in values if x.imag >= 0)
 
@@ -67,7 +69,7 @@ def _values(roots: Counter[Root]) -> Vector:
 
 def is_unstable(poles: Vector | complex, discrete: bool) -> Array:
     """Those on the boundary count."""
-    return decay(poles, discrete) <= _SAME_POLE * abs(poles)
+    return decay(poles, discrete) <= _SAME_POLE * np.abs(poles)
 
 
 def multiplied(a: Rational, b: Rational) -> Rational:
@@ -136,7 +138,7 @@ def of_polynomial(coefficients: Array, is_formula: bool) -> Rational:
 
 
 def of_matrices(A: Array, B: Array, C: Array, listed: Vector, is_formula: bool) -> Rational:
-    """C (sI - A)⁻¹ B and a polynomial, with every mode as a pole, by Faddeev and LeVerrier's rule."""
+    """C (sI - A)⁻¹ B plus a polynomial, with each mode a pole, by Faddeev and LeVerrier."""
     exact = np.vectorize(Fraction, otypes=[object])
     unit = max((x.denominator for x in exact(A).flat), default=1)
     whole, B, C = np.vectorize(int, otypes=[object])(exact(A) * unit), exact(B), exact(C)
@@ -148,5 +150,7 @@ def of_matrices(A: Array, B: Array, C: Array, listed: Vector, is_formula: bool) 
         coefficient = -term.trace() // k
         den.append(Fraction(coefficient, unit**k))
         term = term + coefficient * identity
-    top = of_polynomial(np.polyadd(np.array(num), np.convolve(exact(listed), den)), is_formula)
+    top = of_polynomial(
+        np.polyadd(np.array(num), np.convolve(exact(listed), np.array(den))), is_formula
+    )
     return top._replace(poles=_named(polynomial_roots(np.array(den)), is_formula))
