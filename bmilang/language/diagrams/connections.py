@@ -182,7 +182,11 @@ class Wired(Diagram):
 
     def traced(self, inputs: list[Signal], tracer: Tracer) -> list[Signal]:
         blocks = self.wiring.blocks
-        placed = {use: tracer.placed(tracer.stand_in(block)) for use, block in blocks.items()}
+        # A balance is no device: each loop closes by its own.
+        placed = {
+            use: tracer.placed(Balance(b.shape[0]) if isinstance(b, Balance) else tracer.stand_in(b))
+            for use, b in blocks.items()
+        }
         sources = {OUTSIDE: inputs} | {use: outputs for use, (_, outputs) in placed.items()}
         signals = {(use, k): signal for use, own in sources.items() for k, signal in enumerate(own)}
         for use, (new, _) in placed.items():

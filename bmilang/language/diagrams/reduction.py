@@ -34,6 +34,7 @@ _ON_BOUNDARY = 1e-9
 # A batch of solves for a response holds this many entries.
 _BATCH_ENTRIES = 1 << 20
 
+_SPARED = "has harmless copies"
 _T = TypeVar("_T")
 
 
@@ -63,12 +64,13 @@ def reduced(diagram: Diagram) -> Diagram:
     if diagram.is_block or isinstance(diagram, Wired | Spread):
         return diagram
     twins = _twins(diagram)
-    has_copies = bool(twins) or _may_merge(diagram)
-    if not (has_copies or _may_share(diagram)):
+    may_merge = bool(twins) or _may_merge(diagram)
+    if not (may_merge or _may_share(diagram)):
         return diagram
     if diagram.has_matrices and not isinstance(diagram, Quotient) and _is_harmless(diagram):
+        diagram.known[_SPARED] = may_merge
         return diagram
-    return _in_fewer_states(diagram, _rewired(diagram, twins) if has_copies else diagram)
+    return _in_fewer_states(diagram, _rewired(diagram, twins) if may_merge else diagram)
 
 
 def mapped(diagram: Diagram, change: Callable[[Expression], Any]) -> Diagram:
@@ -159,11 +161,16 @@ def _may_merge(diagram: Diagram) -> bool:
     parts = diagram.parts
     if isinstance(diagram, Series) and all(part.is_block for part in parts):
         return False
-    if len(diagram.devices) < sum(len(part.devices) for part in parts):
-        return True
-    # An improper part has had no matrices in which its copies could go.
-    kept = (part for part in parts if isinstance(diagram, Quotient) or _is_improper(part))
-    return _is_spread_over_gain(diagram) or any(map(has_copies, kept))
+    is_shared = len(diagram.devices) < sum(len(part.devices) for part in parts)
+    return is_shared or _is_spread_over_gain(diagram) or any(map(_has_spare_copies, parts))
+
+
+def _has_spare_copies(diagram: Diagram) -> bool:
+    """They were harmless so far; or it is improper, and had no matrices in which they could go."""
+    if isinstance(diagram, Spread):
+        return _has_spare_copies(diagram.parts[0])
+    is_spared = reduced(diagram) is diagram and diagram.known.get(_SPARED)
+    return is_spared or (_is_improper(diagram) and has_copies(diagram))
 
 
 def _may_share(diagram: Diagram) -> bool:
