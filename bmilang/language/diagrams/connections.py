@@ -184,7 +184,9 @@ class Wired(Diagram):
         blocks = self.wiring.blocks
         # A balance is no device: each loop closes by its own.
         placed = {
-            use: tracer.placed(Balance(b.shape[0]) if isinstance(b, Balance) else tracer.stand_in(b))
+            use: tracer.placed(
+                Balance(b.shape[0]) if isinstance(b, Balance) else tracer.stand_in(b)
+            )
             for use, b in blocks.items()
         }
         sources = {OUTSIDE: inputs} | {use: outputs for use, (_, outputs) in placed.items()}

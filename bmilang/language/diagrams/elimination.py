@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from bmilang.language.diagrams.blocks import Diagram
+from bmilang.language.diagrams.inverses import inverse
 from bmilang.language.diagrams.matrices import eye, inverted, is_zero, stacked, total, zero_block
 from bmilang.language.diagrams.realisations import Realisation
 from bmilang.language.diagrams.wiring import OUTSIDE, Wiring, transposed
@@ -24,7 +25,8 @@ _Row = dict[tuple[str, int], Any]
 def realised(wiring: Wiring, parts: Mapping[Diagram, Realisation]) -> Realisation | None:
     """The states are those of the uses, in their order. None if that gives no proper system.
 
-    A derivative needs a block that rolls off: before it or, with all arrows reversed, behind it.
+    A derivative needs a loop around it, or a block that rolls off: before it or, with all arrows
+    reversed, behind it.
     """
     systems = {use: parts[block] for use, block in wiring.blocks.items() if block in parts}
     found = _Elimination(wiring, systems).realisation()
@@ -39,7 +41,7 @@ class _Elimination:
     """A use that has no system is a `Balance`."""
 
     def __init__(self, wiring: Wiring, systems: Mapping[int, Realisation]) -> None:
-        self.wiring, self.systems = wiring, systems
+        self.wiring, self.systems = wiring, dict(systems)
         self.inputs: dict[int, _Row] = {
             use: {(_OUTPUTS, source): gain for source, gain in wiring.gains(use).items()}
             for use in wiring.feeds
@@ -51,7 +53,9 @@ class _Elimination:
         while waiting:
             left = [use for use in waiting if not self._eliminated(use)]
             if left == waiting:
-                return None
+                if (turned := next(filter(self._turned, left), None)) is None:
+                    return None
+                left.remove(turned)
             waiting = left
         dynamic = {use: G.states for use, G in self.systems.items() if G.states}
         rows = [(self._rate(use), n) for use, n in dynamic.items()]
@@ -73,11 +77,26 @@ class _Elimination:
             if scale is None:
                 return False
             rest = _sum([(scale, rest)])
-        for target, fed in self.inputs.items():
-            if own in fed:
-                others = {source: M for source, M in fed.items() if source != own}
-                self.inputs[target] = _sum([(None, others), (fed[own], rest)])
+        self._substitute(own, rest)
         return True
+
+    def _turned(self, use: int) -> bool:
+        """An improper block whose output comes straight back to it acts through its inverse."""
+        own, rest, G = (_OUTPUTS, use), dict(self.inputs[use]), self.systems.get(use)
+        if G is None or not G.powers or own not in rest or inverted(G.powers[-1]) is None:
+            return False
+        if (scale := inverted(rest.pop(own))) is None:
+            return False
+        self.systems[use] = turned = inverse(G, self.wiring.blocks[use].dt > 0)
+        self.inputs[use] = _sum([(scale, {(_STATES, use): turned.C}), (-scale, rest)])
+        self._substitute(own, self.inputs[use])
+        return True
+
+    def _substitute(self, source: tuple[str, int], row: _Row) -> None:
+        for target, fed in self.inputs.items():
+            if source in fed:
+                others = {other: M for other, M in fed.items() if other != source}
+                self.inputs[target] = _sum([(None, others), (fed[source], row)])
 
     def _output(self, use: int) -> _Row | None:
         """None while the block would differentiate anything but states."""

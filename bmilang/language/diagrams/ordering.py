@@ -18,12 +18,24 @@ _SHUFFLES = 4
 _Name = frozenset[Diagram]
 
 
-def reordered(diagram: Diagram, alias: Callable[[Diagram], Diagram]) -> Iterator[Diagram]:
-    """First with each product that is used twice as one factor, and then with none."""
-    products = Counter(filter(_is_product, _descendants(diagram)))
+def reordered(
+    diagram: Diagram, alias: Callable[[Diagram], Diagram], reduced: Callable[[Diagram], Diagram]
+) -> Iterator[Diagram]:
+    """First with its parts as they were reduced and repeated products whole; then all apart."""
+
+    def settled(part: Diagram) -> Diagram:
+        own = part if part is diagram else reduced(part)
+        if own.is_block or own is not part:
+            return own
+        if part not in done:
+            done[part] = part.with_parts(list(map(settled, part.parts)))
+        return done[part]
+
+    done: dict[Diagram, Diagram] = {}
+    products = Counter(filter(_is_product, _descendants(coarse := settled(diagram))))
     repeated = frozenset(product for product, count in products.items() if count > 1)
-    for whole in dict.fromkeys([repeated, frozenset()]):
-        yield from _Orders(diagram, alias, whole).all()
+    for own, whole in dict.fromkeys([(coarse, repeated), (diagram, frozenset())]):
+        yield from _Orders(own, alias, whole).all()
 
 
 def _is_product(diagram: Diagram) -> bool:

@@ -237,7 +237,7 @@ def _rewired(diagram: Diagram, twins: dict[Diagram, Diagram]) -> Diagram:
         return twins.get(part, part)
 
     written = Tracer(lambda part: alias(reduced(part))).wiring(diagram)
-    others = reordered(diagram, alias) if _written_ports(diagram) <= MOST_PORTS else ()
+    others = reordered(diagram, alias, reduced) if _written_ports(diagram) <= MOST_PORTS else ()
     best, standing, tried = diagram, _burden(written), []
     for wiring in itertools.chain([written], (Tracer(alias).wiring(other) for other in others)):
         if (layout := (wiring.feeds, _devices(wiring))) in tried:
