@@ -49,14 +49,16 @@ def test_the_only_circles_are_those_of_operators(imports):
 
 
 def test_the_language_hides_no_other_import_behind_a_string(root):
-    """The exception is `Measure.value`, which with uncertain parameters calls `bl.worst_case`."""
+    """Two exceptions call a public function: `Measure.value` calls `bl.worst_case`, and the
+    operators of an expression convert another library's system by `bl.series`.
+    """
     hidden = []
     for path in (root / "bmilang" / "language").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             name = getattr(node, "id", None) or getattr(node, "attr", None)
             if name in ("import_module", "__import__", "modules"):
                 hidden.append(f"{path.parent.name}/{path.name}")
-    assert hidden in ([], ["measures/base.py"])
+    assert sorted(hidden) == ["expressions/expression.py", "measures/base.py"]
 
 
 def test_any_module_of_a_circle_can_be_imported_first(imports, root):

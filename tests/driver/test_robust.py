@@ -242,7 +242,7 @@ def test_the_worst_gain_under_a_block_is_attained_by_a_system():
         (lambda: bl.worst_case(bl.Variable(name="x") * bl.Uncertain(0, 1)), "x has no value"),
         (lambda: bl.worst_case(1 / (s + 1)), "needs a measure"),
         (lambda: bl.worst_case(bl.h2_norm(bl.unmodelled() / (s + 1))), "no bound"),
-        (lambda: bl.worst_case(bl.hinf_norm(bl.c2d(bl.unmodelled(), 0.1, "tustin"))), "after c2d"),
+        (lambda: bl.worst_case(bl.hinf_norm(bl.c2d(bl.unmodelled(), 0.1))), "block afterwards"),
         (lambda: bl.robust_margin(1 / (s + 1)), "no uncertain"),
         (lambda: bl.Problem(None, [bl.Variable() <= bl.unmodelled().A]).solve(), "in a formula"),
         (lambda: bl.Problem(None, [bl.Variable() <= 1 / bl.Uncertain(0, 1)]).solve(), "by zero"),

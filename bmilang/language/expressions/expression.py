@@ -6,6 +6,7 @@ import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
@@ -32,7 +33,7 @@ _INSTEAD_OF_NUMPY = {
 }
 
 
-# What operators build is made of expressions, so these four modules import this one.
+# What operators build is made of expressions, so these three modules import this one.
 @cache
 def _algebra() -> ModuleType:
     from bmilang.language.expressions import algebra
@@ -54,12 +55,6 @@ def _elementary() -> ModuleType:
     return elementary
 
 
-def _interconnect() -> ModuleType:
-    from bmilang.language.systems import interconnect
-
-    return interconnect
-
-
 def _binary(builder: Callable[[], Any], reflected: bool = False) -> Callable[[Any, Any], Any]:
     def method(self: Expression, other: Any) -> Any:
         if getattr(other, "_absorbs_expressions", False):
@@ -79,11 +74,10 @@ def _arithmetic(
         plain = _binary(builder, reflected)
 
         def method(self: Expression, other: Any) -> Any:
-            if not hasattr(other, "dt"):
+            if not hasattr(other, "dt") or hasattr(other, "_absorbs_expressions"):
                 return plain(self, other)
-            [system] = _interconnect().connected(other)
-            if system is other:
-                return NotImplemented
+            # Systems are built on this module. A series of one is that one, converted.
+            system = import_module("bmilang").series(other)
             return on_systems(system, self) if reflected else on_systems(self, system)
 
         return method
