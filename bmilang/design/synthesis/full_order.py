@@ -1,6 +1,5 @@
 """A controller with as many states as its plant, straight from the Riccati equations."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +9,12 @@ from bmilang.compiler.rewrites.chain import Answer
 from bmilang.design.synthesis.design import Design
 from bmilang.driver.options import Options
 from bmilang.driver.routes.any_order import MOST_DESIGNED_STATES, FullOrderBound, vanishing_cost
-from bmilang.driver.running.budget import Budget, Strategy
+from bmilang.driver.running.budget import LEADING, Budget, Strategy
 from bmilang.errors import TooLargeError
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point, variables_of
 from bmilang.language.systems.plant import Plant
 from bmilang.numerics.arrays import dense
-from bmilang.numerics.clock import OutOfTime
 from bmilang.numerics.synthesis.any_order import AnyOrder
 from bmilang.numerics.synthesis.normal_form import around_feedthrough
 from bmilang.numerics.systems.open_loop import OpenLoop
@@ -54,10 +52,12 @@ def riccati_design(
     """Polished if it is not within the gap of the bound."""
     assert options.gap and model.cost is not None
     target, is_h2 = task.target or 0.0, task.objective == "h2"
-    with budget.setting_up():
-        best = AnyOrder.of(OpenLoop.of(*plant._matrices()[:8], discrete=plant.dt > 0), is_h2)
-        is_possible = target > best.bound(budget.deadline)
-        designs = best.designs(budget.deadline, options.gap, target * is_possible)
+    best = AnyOrder.of(OpenLoop.of(*plant._matrices()[:8], discrete=plant.dt > 0), is_h2)
+    with budget.share(LEADING):
+        bound = FullOrderBound(
+            model.cost, {model.cost: (best.plant, best.witness(budget.deadline))}
+        )
+    designs = best.designs(budget.deadline, options.gap, target)
     try:
         matrices = around_feedthrough(designs[-1].controller, dense(plant.D22))
     except (IndexError, np.linalg.LinAlgError):
@@ -66,14 +66,10 @@ def riccati_design(
     with budget.lifting(lambda _: point):
         budget.note("riccati", value, 0.0)
         budget.announce(np.zeros(0))
-    estimate, witness = best.bound_beside(designs[-1], budget.deadline), None
-    with suppress(OutOfTime), budget.setting_up():
-        witness = best.witness(budget.deadline, designs[-1])
-    bound = FullOrderBound(model.cost, {model.cost: (best, estimate, witness)})
     found = budget.keep(model, budget.examined(model, Answer(point, "riccati", (bound,))))
     if not found.feasible:
         return fallback(model, start, options, budget)
-    enough = max(estimate * (1 + options.gap), target or vanishing_cost(model.cost))
-    if value <= enough or budget.should_stop() or plant.nx > MOST_DESIGNED_STATES:
+    is_done = found.is_within(options.gap) or value <= (target or vanishing_cost(model.cost))
+    if is_done or budget.should_stop() or plant.nx > MOST_DESIGNED_STATES:
         return found.answer
     return task.tune(model, point, replace(options, starts=1), budget)

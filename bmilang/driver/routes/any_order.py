@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 from bmilang.compiler.evidence.base import LowerBound
 from bmilang.compiler.recognition.controller import ControlledPlant
@@ -15,9 +13,9 @@ from bmilang.language.measures.base import LargestEntry, Maximum, Measure, Sum, 
 from bmilang.language.measures.h2 import H2Norm
 from bmilang.language.measures.hinf import HinfNorm
 from bmilang.language.measures.loop import LoopMeasure
-from bmilang.numerics.clock import OutOfTime
-from bmilang.numerics.synthesis.any_order import AnyOrder
+from bmilang.numerics.synthesis.any_order import AnyOrder, Witness
 from bmilang.numerics.systems.gain_scales import typical_gain
+from bmilang.numerics.systems.open_loop import OpenLoop
 
 # Riccati equations cost less than a search up to so many states of the plant: for a static gain,
 # whose search is on a projection from there on, and for a controller with states.
@@ -28,33 +26,23 @@ _VANISHED = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class FullOrderBound(LowerBound):
-    """`norms` has, for some norms in the cost, the best that any controller can do, and a witness.
-
-    Only what the witnesses prove counts. The `estimate` needs none, and merely guides a search.
-    """
+    """`norms` has, for some norms in the cost, the plant and a witness for any controller."""
 
     cost: Measure
-    norms: Mapping[Measure, tuple[AnyOrder, float, Any]]
+    norms: Mapping[Measure, tuple[OpenLoop, Witness | None]]
 
     @classmethod
     def of(cls, cost: Measure, budget: Budget) -> FullOrderBound:
-        norms: dict[Measure, tuple[AnyOrder, float, Any]] = {}
-        with budget.share(PREPARING), suppress(OutOfTime), budget.setting_up():
+        norms = {}
+        with budget.share(PREPARING):
             for norm in filter(_has_bound, cost._leaves()):
                 if found := controlled_plant(norm):
                     best = AnyOrder.of(found.plant, isinstance(norm, H2Norm))
-                    norms[norm] = best, best.bound(budget.deadline), best.witness(budget.deadline)
+                    norms[norm] = best.plant, best.witness(budget.deadline)
         return cls(cost, norms)
 
-    @property
-    def estimate(self) -> float:
-        return self._for_cost({norm: estimate for norm, (_, estimate, _) in self.norms.items()})
-
     def check(self) -> float:
-        known = self.norms.items()
-        return self._for_cost({m: w.check(best.plant) for m, (best, _, w) in known if w})
-
-    def _for_cost(self, norms: dict[Measure, float]) -> float:
+        norms = {norm: found.check(plant) for norm, (plant, found) in self.norms.items() if found}
         has_level = isinstance(self.cost, Maximum) and any(map(_is_constant, self.cost._parts))
         return _combined(self.cost, norms) if has_level or any(norms.values()) else -math.inf
 

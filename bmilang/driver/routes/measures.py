@@ -4,7 +4,6 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from bmilang.compiler.evidence.base import beats
 from bmilang.compiler.model import Model
 from bmilang.compiler.program import compile_program
 from bmilang.compiler.projected_loops import ProjectedLoops
@@ -43,10 +42,10 @@ def solve_measures(model: Model, given: Point, options: Options, budget: Budget)
     if model.cost is None:
         return _Search(model, method, options, budget).answer(given)
     bound = FullOrderBound.of(model.cost, budget)
-    answer = _Search(model, method, options, budget, bound.estimate).answer(given)
+    answer = _Search(model, method, options, budget, bound.value).answer(given)
     violation, cost = model.rank(answer.point) if bound.norms else (0.0, math.inf)
-    if not violation and beats(cost, bound.estimate):
-        # The estimate is wrong, and the search has stopped on its word.
+    if not violation and bound.is_beaten_by(cost):
+        # The bound is void, and the search has stopped on its word.
         with suppress(OutOfTime):
             return _Search(model, method, options, budget).answer(answer.point)
         return answer

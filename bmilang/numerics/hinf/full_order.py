@@ -15,8 +15,7 @@ assumptions on finite or infinite zeros), so those frequencies are tried first.
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -24,6 +23,7 @@ import numpy as np
 import scipy.linalg
 
 from bmilang.numerics.arrays import Array, Vector, adjoint, dense
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.hinf.full_order_witness import Behaviour, HinfWitness, Trajectory
 from bmilang.numerics.hinf.polishing import polished
 from bmilang.numerics.hinf.unseen import Family, Unseen
@@ -75,50 +75,37 @@ def full_order_optimum(
     *,
     discrete: bool = False,
     tol: float = 1e-6,
-    deadline: float = np.inf,
-    pace: float = 0.0,
 ) -> float:
-    """Return the level of `full_order_witness`, or `inf` if no controller stabilises the plant."""
+    """The highest level that a witness proves, or `inf` if no controller stabilises the plant."""
     A, B1, B2, C1, C2, D11, D12, D21 = (
         np.asarray(dense(M), dtype=float) for M in (A, B1, B2, C1, C2, D11, D12, D21)
     )
     if hidden_modes(A, B2, C2, discrete=discrete):
         return np.inf
     plant = OpenLoop(A, B1, B2, C1, C2, D11, D12, D21, discrete)
-    witness = full_order_witness(plant, tol, deadline, pace)
-    return witness.check(plant) if witness else 0.0
-
-
-def full_order_witness(
-    plant: OpenLoop, tol: float = 1e-6, deadline: float = np.inf, pace: float = 0.0
-) -> HinfWitness | None:
-    """The best witness that is found; None if none proves more than 0.
-
-    It is within `tol` of the optimum, relative, unless the plant is too ill-conditioned or
-    `time.time()` passes the deadline. `pace` replaces the plant's own typical rate.
-    """
-    if not all(plant.D11.shape):
-        return None
     with np.errstate(all="ignore"):
-        ascent = _Ascent(plant, tol, pace)
-        for attempt in _ATTEMPTS:
-            with suppress(np.linalg.LinAlgError):
-                if ascent.climb(attempt, deadline) or time.time() > deadline:
-                    break
-    return ascent.witness
+        return max((witness.check(plant) for witness in hinf_witnesses(plant, tol)), default=0.0)
+
+
+def hinf_witnesses(plant: OpenLoop, tol: float) -> Iterator[HinfWitness]:
+    """Ever better ones, until within the share `tol` of the optimum, if rounding allows it."""
+    if not all(plant.D11.shape):
+        return
+    ascent = _Ascent(plant, tol)
+    for attempt in _ATTEMPTS:
+        with suppress(np.linalg.LinAlgError):
+            if (yield from ascent.climb(attempt)):
+                return
 
 
 class _Ascent:
-    """It works in natural units, and keeps the best witness in the plant's own."""
+    """It works in natural units, and yields witnesses in the plant's own."""
 
-    def __init__(self, plant: OpenLoop, tol: float, pace: float) -> None:
-        self.plant, self.tol = plant, tol
-        self.witness: HinfWitness | None = None
-        self.level = 0.0
-        x, w, u, z, y, rate = Units.of(plant)
-        self._rate = float(power_of_two(pace)) if pace else rate
+    def __init__(self, plant: OpenLoop, tol: float) -> None:
+        self.plant, self.tol, self.level = plant, tol, 0.0
+        x, w, _, z, _, self._rate = Units.of(plant)
         nz, nw = plant.D11.shape
-        self._columns = np.r_[x, np.full(nw, w)], np.r_[1 / x / rate, np.full(nz, 1 / z)]
+        self._columns = np.r_[x, np.full(nw, w)], np.r_[1 / x / self._rate, np.full(nz, 1 / z)]
         self.behaviours = []
         for (E, F, H, G), columns, output in zip(
             Behaviour.both(plant), self._columns, (z, 1 / w), strict=True
@@ -128,17 +115,17 @@ class _Ascent:
             H = H / power_of_two(abs(H).max(axis=1, keepdims=True))
             E, F = E * columns / rows, F * columns / rows / self._rate
             self.behaviours.append(Behaviour(E, F, H, G * columns / output))
-        self._unit, self._coupling = z / w, self._rate / rate / (1 + plant.discrete)
+        self._unit = z / w
 
-    def climb(self, attempt: _Attempt, deadline: float) -> bool:
+    def climb(self, attempt: _Attempt) -> Generator[HinfWitness, None, bool]:
         """Say if it came to its end, with every level that it was promised confirmed."""
         sides = [Unseen(side, attempt.negligible, attempt.shift) for side in self.behaviours]
         found = list(_oscillations(sides, [np.r_[0.0, np.inf, side.zeros] for side in sides]))
-        self._try(found)
+        yield from self._confirmed(found, sides)
         promised = max((candidate.promised for candidate in found), default=0.0)
         level, has_ended, unchecked = self.level, False, []
         for _ in range(_MOST_STEPS):
-            if has_ended or time.time() > deadline:
+            if has_ended:
                 break
             above = level * (1 + self.tol)
             families, bands = zip(*(side.worst(above or np.inf) for side in sides), strict=True)
@@ -147,10 +134,11 @@ class _Ascent:
             if attempt.is_trusting:
                 unchecked += found
             else:
-                self._try(found)
+                yield from self._confirmed(found, sides)
             level = max(level, highest) if attempt.is_trusting else self.level
             promised, has_ended = max(promised, highest), level <= above
-        self._try(each for each in unchecked if each.promised * (1 + self.tol) >= level)
+        last = (each for each in unchecked if each.promised * (1 + self.tol) >= level)
+        yield from self._confirmed(last, sides)
         return has_ended and promised <= self.level * (1 + self.tol)
 
     def _pair(self, families: Sequence[Family], weak: float) -> Iterator[_Candidate]:
@@ -160,6 +148,7 @@ class _Ascent:
         """
         bases, factors, states = [], [], []
         for family, (E, _, _, G) in zip(families, self.behaviours, strict=True):
+            checkpoint()
             _, sizes, Vh = np.linalg.svd(family.energy_factor(family.V[len(E) :]))
             counted = sizes > weak * sizes.max(initial=0.0)
             bases.append(adjoint(Vh[counted]) / sizes[counted])
@@ -167,9 +156,10 @@ class _Ascent:
             states.append(E @ family.V @ bases[-1])
         first, count = len(factors[0]), len(factors[0]) + len(factors[1])
         pick = np.zeros((2 * count, 2 * count), complex)
-        pick[first:count, :first] = self._coupling * adjoint(states[1]) @ states[0]
+        pick[first:count, :first] = adjoint(states[1]) @ states[0] / (1 + self.plant.discrete)
         pick[count:, :count] = scipy.linalg.block_diag(*factors)
         if count and np.isfinite(pick).all():
+            checkpoint()
             levels, vectors = np.linalg.eigh(pick)
             parts = vectors[:first, -1], vectors[first:count, -1]
             members = zip(families, bases, parts, strict=True)
@@ -184,31 +174,21 @@ class _Ascent:
         dropped = np.cumsum(abs(part[::-1]) ** 2)[::-1]
         return np.where(dropped > _SPARE * self.tol * (abs(part) ** 2).sum(), part, 0.0)
 
-    def _try(self, candidates: Iterable[_Candidate]) -> None:
+    def _confirmed(
+        self, candidates: Iterable[_Candidate], sides: Sequence[Unseen]
+    ) -> Iterator[HinfWitness]:
         for promised, paths in sorted(candidates, key=lambda candidate: -candidate.promised):
             if promised <= self.level * (1 + _SPARE * self.tol):
                 break
-            witness = HinfWitness(*map(self._restored, paths, self.behaviours, self._columns))
-            level = witness.check(self.plant) / self._unit
-            if DEBUG:
-                print(
-                    "   ",
-                    promised * self._unit,
-                    [
-                        p and (lambda e: e[1] / e[0] * self._unit)(p.effects(b))
-                        for p, b in zip(paths, self.behaviours)
-                    ],
-                    level * self._unit,
-                    [p and len(p.points) for p in paths],
-                    [p and p.points[0] for p in (witness.unseen, witness.unreached)],
-                )
-            if level > self.level:
-                self.level, self.witness = level, witness
+            witness = HinfWitness(*map(self._restored, paths, sides, self._columns))
+            if (level := witness.check(self.plant) / self._unit) > self.level:
+                self.level = level
+                yield witness
 
     def _restored(
-        self, path: Trajectory | None, behaviour: Behaviour, columns: Vector
+        self, path: Trajectory | None, side: Unseen, columns: Vector
     ) -> Trajectory | None:
-        if path is None or (path := polished(path, behaviour)) is None:
+        if path is None or (path := polished(side.refined(path), side.behaviour)) is None:
             return None
         points = path.points if np.isinf(path.points[0]) else self._rate * path.points
         # Each side's w has its own unit; a pair must keep the shares of its energy.
@@ -220,6 +200,3 @@ def _oscillations(sides: Sequence[Unseen], frequencies: Sequence[Vector]) -> Ite
         for frequency in chosen:
             for gain, path in side.oscillations(frequency):
                 yield _Candidate(gain, (path, None) if side is sides[0] else (None, path))
-
-
-DEBUG = False

@@ -76,6 +76,11 @@ class Trajectory(NamedTuple):
         """The vector c."""
         return np.sqrt(2 * self.points.real)
 
+    @property
+    def motion(self) -> Array:
+        """The matrix Λ."""
+        return np.triu(np.outer(self.weights, self.weights), 1) + np.diag(self.points)
+
     def finite(self, behaviour: Behaviour) -> tuple[Trajectory, Behaviour]:
         """The same equations, with a point at infinity taken to zero."""
         if len(self.points) == 1 and np.isinf(self.points[0]):
@@ -84,11 +89,11 @@ class Trajectory(NamedTuple):
 
     def obeys(self, behaviour: Behaviour) -> bool:
         """Whether FV = EVΛ and HV = 0, entry by entry."""
-        (points, V), (E, F, H, _) = self.finite(behaviour)
+        trajectory, (E, F, H, _) = self.finite(behaviour)
+        points, V = trajectory
         if not (np.isfinite(V).all() and np.isfinite(points).all() and (points.real >= 0).all()):
             return False
-        c, sizes = np.sqrt(2 * points.real), abs(V)
-        motion = np.triu(np.outer(c, c), 1) + np.diag(points)
+        motion, sizes = trajectory.motion, abs(V)
         residual = np.vstack([F @ V - E @ V @ motion, H @ V])
         terms = np.vstack([abs(F) @ sizes + abs(E) @ sizes @ abs(motion), abs(H) @ sizes])
         return bool(np.isfinite(terms).all() and (abs(residual) <= CANCELLED * terms).all())

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from bmilang.numerics.arrays import EPS, Vector
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.hinf.full_order_witness import CANCELLED, Behaviour, Trajectory
 
 _STEPS = 8
@@ -32,7 +33,7 @@ def polished(trajectory: Trajectory, behaviour: Behaviour) -> Trajectory | None:
     points, V = finite.points.copy(), finite.V.copy()
     column = _Column(behaviour)
     sizes = abs(V).max(axis=1)
-    V[sizes <= 1e-14 * sizes.max()] = 0.0
+    V[sizes <= _NOISE[0] * sizes.max()] = 0.0
     for j in range(len(points)):
         if (found := column.solved(points[j], V[:, j])) is None:
             return None
@@ -72,6 +73,7 @@ class _Column:
                 return None
             if not floor and (abs(residual) <= _AIM * terms).all():
                 return s, v
+            checkpoint()
             rows, reach = terms > 0, _RELUCTANCE * abs(s)
             slopes = np.column_stack([(self.F - s * self.E) * sizes, -reach * state])
             step = scipy.linalg.lstsq(

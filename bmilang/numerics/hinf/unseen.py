@@ -9,6 +9,8 @@ solution of the stable, non-negative definite Lyapunov equation.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +18,10 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from bmilang.numerics.arrays import EPS, Array, Vector, adjoint
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.hinf.full_order_witness import Behaviour, Trajectory
 from bmilang.numerics.linalg.balancing import symplectic_scales
+from bmilang.numerics.linalg.riccati import solve_riccati
 
 # Rounding moves a double eigenvalue by about 1e-8 of its size, and a fourfold one by 1e-4.
 _NEAR_AXIS, _CLUSTER = 1e-6, 1e-3
@@ -37,6 +41,7 @@ class Family(NamedTuple):
         """U such that `signal` exp(Λt) b has the energy ‖Ub‖², by Hammarling's method."""
         T, U = self.motion, np.zeros_like(self.motion)
         for j, point in enumerate(T.diagonal()):
+            checkpoint()
             first, signal = signal[:, 0], signal[:, 1:]
             U[j, j] = size = np.linalg.norm(first) / np.sqrt(2 * point.real)
             if size and signal.size:
@@ -52,6 +57,7 @@ class Family(NamedTuple):
         T, factor = self.motion, np.zeros_like(self.motion)
         points = T.diagonal().copy()
         for j in reversed(range(len(b))):
+            checkpoint()
             column = _solved(T[: j + 1, : j + 1], points[j].conjugate(), b)
             factor[: j + 1, j] = np.sqrt(2 * points[j].real) * column
             b = T[:j, : j + 1] @ column - points[j] * column[:j]
@@ -71,15 +77,41 @@ class Unseen:
         A, B, basis = _as_system(behaviour, negligible)
         moved = _reachable(A, B, negligible)
         rest = _null_space(moved.T, 0.5)
-        T, U, count, modes = _antistable_first(rest.T @ A @ rest - shift * np.eye(rest.shape[1]))
+        _, U, count, _ = _antistable_first(rest.T @ A @ rest - shift * np.eye(rest.shape[1]))
         kept = np.hstack([moved, rest @ U[:, :count]])
         self.A, self.B = kept.T @ A @ kept, kept.T @ B
         self.basis = np.hstack([basis[:, : len(A)] @ kept, basis[:, len(A) :]])
         self._w, self._z = self.basis[len(behaviour.E) :], behaviour.G @ self.basis
-        self.zeros = _near_axis(A, B)
+        self.zeros, self._moved = _near_axis(A, B), moved.shape[1]
+
+    def refined(self, path: Trajectory) -> Trajectory:
+        """After a step of iterative refinement, since a Hamiltonian is often far larger than A.
+
+        The correction is a response of the stabilised system. Any other would grow from each
+        column to the next.
+        """
+        if len(path.points) < 2 or not self._moved or path.obeys(self.behaviour):
+            return path
+        (E, F, H, _), motion = self.behaviour, path.motion
+        V = path.V - np.linalg.pinv(H) @ (H @ path.V)
+        closed, basis = self._stabilised
+        residual = np.linalg.lstsq(E @ basis, F @ V - E @ V @ motion)[0]
+        T, U = scipy.linalg.schur(closed, output="complex")
+        step, scale, _ = lapack.ztrsyl(T, motion, adjoint(U) @ residual, isgn=-1)
+        return Trajectory(path.points, V - basis @ U @ step / scale)
+
+    @cached_property
+    def _stabilised(self) -> tuple[Array, Array]:
+        """A + BK and v, for the states that f moves and the regulator's f = Kq."""
+        k, free = self._moved, self.basis[:, len(self.A) :]
+        A, B, K = self.A[:k, :k], self.B[:k], 0 * self.B[:k].T
+        with suppress(np.linalg.LinAlgError):
+            K = -B.T @ solve_riccati(A, B, np.eye(k), np.eye(len(K)), 0 * B)
+        return A + B @ K, self.basis[:, :k] + free @ K
 
     def oscillations(self, frequency: float) -> Iterator[tuple[float, Trajectory]]:
         """The largest gain at a frequency, and its trajectory: as if at a zero, and as if not."""
+        checkpoint()
         E, F, H, G = self.behaviour
         M = np.vstack([E if np.isinf(frequency) else F - 1j * frequency * E if frequency else F, H])
         sizes = abs(M).max(axis=1, keepdims=True, initial=0.0)
@@ -127,6 +159,7 @@ def _as_system(behaviour: Behaviour, negligible: float) -> tuple[Array, Array, A
     size = float(abs(F).max(initial=0.0))
     basis = _null_space(H, negligible)
     while True:
+        checkpoint()
         U, values, Vh = np.linalg.svd(E @ basis)
         rank = int((values > negligible).sum())
         # What cannot be anything but zero cannot move either.
@@ -158,6 +191,7 @@ def _antistable_first(M: Array) -> tuple[Array, Array, int, Vector]:
         return M, M, 0, np.zeros(0, complex)
     if not np.isfinite(M).all():
         raise np.linalg.LinAlgError("the matrix overflows")
+    checkpoint()
     T, _, real, imaginary, U, *_ = lapack.dgees(lambda *_: 0, M, lwork=64 * len(M))
     T, U, _, _, count, *_ = lapack.dtrsen(real > _NOISE * abs(T).max(), T, U, job="N")
     # If the reordering fails, the part that it has done is still invariant.
@@ -169,6 +203,7 @@ def _near_axis(A: Array, B: Array) -> Vector:
     """The frequencies of the modes near the axis that B hardly moves."""
     if not len(A):
         return np.zeros(0)
+    checkpoint()
     modes, left = scipy.linalg.eig(A, left=True, right=False)
     moved = abs(B.T @ left).max(axis=0, initial=0.0)
     modes = modes[(moved <= _CLUSTER * abs(B).max(initial=1.0)) & (modes.imag > 0)]

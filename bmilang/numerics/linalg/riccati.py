@@ -16,6 +16,7 @@ import scipy.linalg
 from numpy.linalg import LinAlgError
 
 from bmilang.numerics.arrays import EPS, Array, Vector, symmetric
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.linalg.balancing import balancing_scales, power_of_two, symplectic_scales
 from bmilang.numerics.linalg.lyapunov import Lyapunov
 
@@ -141,6 +142,7 @@ def _scales_for(equation: _Equation) -> Vector:
 
 
 def _hamiltonian_solution(equation: _Equation) -> Array:
+    checkpoint()
     F, G, W = equation.reduced()
     n = len(F)
     if equation.discrete:
@@ -160,6 +162,7 @@ def _hamiltonian_solution(equation: _Equation) -> Array:
 
 def _pencil_solution(equation: _Equation) -> Array:
     """The QZ method on the extended pencil, which does not invert R."""
+    checkpoint()
     solve = scipy.linalg.solve_discrete_are
     if not equation.discrete:
         solve = scipy.linalg.solve_continuous_are
@@ -170,6 +173,7 @@ def _refine(equation: _Equation, P: Array) -> tuple[Array, float]:
     """Take Newton steps while they help; return the best stabilising iterate and its residual."""
     best, best_error, setbacks = P, np.inf, 0
     for _ in range(50):
+        checkpoint()
         try:
             residual, error, closed = equation.residual(P)
             lyapunov = Lyapunov(closed, equation.discrete)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from bmilang.numerics.arrays import Array, symmetric
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.linalg.balancing import symplectic_scales
 from bmilang.numerics.systems.open_loop import OpenLoop
 from bmilang.numerics.systems.sections import Matrices
@@ -46,6 +47,7 @@ class _Side:
 
     def solve(self, level: float) -> _Solution | None:
         """None unless there is a stabilising X ⪰ 0."""
+        checkpoint()
         n, B1, D = len(self._A), self._B1 / level, self._D / level
         ports = np.hstack([D.T @ self._C, B1.T])
         worst = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, ports) if D.any() else ports

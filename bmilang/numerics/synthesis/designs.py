@@ -8,16 +8,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bmilang.numerics.arrays import Array, rounded
+from bmilang.numerics.clock import OutOfTime, checkpoint
 from bmilang.numerics.hinf.norm import peak_gain
 from bmilang.numerics.linalg.lyapunov import gramians
 from bmilang.numerics.synthesis.central import CentralControllers
-from bmilang.numerics.synthesis.lqg import lqg_controller, lqg_cost
+from bmilang.numerics.synthesis.lqg import lqg_controller
 from bmilang.numerics.synthesis.normal_form import NormalForm, closed, regularised
 from bmilang.numerics.synthesis.truncation import balanced_in_loop
 from bmilang.numerics.systems.gain_scales import typical_gain
@@ -36,7 +36,6 @@ _FINE = 3e-4
 _NEGLIGIBLE = 1e-5
 _MOST_PACES = 3
 _LARGEST_LEVEL = 1e14
-_AGREEMENT = 1e-6
 
 Stop = Callable[[], bool]
 
@@ -98,7 +97,7 @@ class FullOrder:
             if best and (best.value <= enough or idle >= _PATIENCE or should_stop()):
                 break
             design = None
-            with suppress(np.linalg.LinAlgError):
+            with suppress(np.linalg.LinAlgError, OutOfTime):
                 design = self._design(size, goal, best if best and best.size else None, should_stop)
             last = next((d.value for d in reversed(found) if d.size), np.inf)
             is_better = design is not None and design.value < last * (1 - _WORTHWHILE)
@@ -107,12 +106,14 @@ class FullOrder:
         return sorted(found, key=lambda design: -design.value)
 
     def _regularised(self, size: float) -> OpenLoop:
+        checkpoint()
         return regularised(self.form.loop, size)
 
     def _judged(self, K: Matrices, promised: float) -> Design | None:
         """The better of two realisations, by the worse of its norm and that when it is printed."""
         best = None
         for realisation in self._realisations(self.form.restored(K)):
+            checkpoint()
             value = self.norm(realisation)
             if value < np.inf:
                 value = max(value, self.norm(_printed(realisation, self.plant.discrete)))
@@ -123,6 +124,7 @@ class FullOrder:
         return best
 
     def _realisations(self, K: Matrices) -> Iterator[Matrices]:
+        checkpoint()
         balanced = balanced_in_loop(self.plant, K)
         if balanced is not None and len(balanced[0]) == len(K[0]):
             yield balanced
@@ -203,26 +205,7 @@ class H2Designs(FullOrder):
         through = max(abs(((C @ solved[0]) * C).sum()), abs(((solved[1] @ B) * B).sum()))
         return float(np.sqrt(through + self.plant.discrete * (D**2).sum()))
 
-    @cached_property
-    def exact(self) -> Design | None:
-        """The optimum of a regular plant; None for a singular one."""
-        with suppress(np.linalg.LinAlgError):
-            return self._solved(0.0)
-        return None
-
-    @property
-    def optimum(self) -> float:
-        """That of a regular plant, where two ways to compute it agree; otherwise 0."""
-        if self.exact is None:
-            return 0.0
-        value = self.norm(self.exact.controller)
-        by_formula = self.form.h2_unit * lqg_cost(self.form.loop)
-        return min(value, by_formula) if abs(value - by_formula) <= _AGREEMENT * value else 0.0
-
     def _design(self, size: float, goal: float, best: Design | None, stop: Stop) -> Design | None:
-        return self._solved(size) if size else self.exact
-
-    def _solved(self, size: float) -> Design | None:
         design = self._judged(lqg_controller(self._regularised(size)), np.inf)
         return design and design._replace(size=size)
 

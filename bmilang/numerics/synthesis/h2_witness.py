@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmilang.numerics.arrays import EPS, Array, Vector, dense, symmetric
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.linalg.lyapunov import Lyapunov
 from bmilang.numerics.linalg.riccati import solve_riccati
 from bmilang.numerics.systems.natural_units import Units
@@ -84,11 +85,11 @@ class H2Witness:
         """No stabilising controller has a lower norm. It is 0 if the witness fails."""
         with np.errstate(all="ignore"):
             R, S = self.control.weight(plant), self.filtering.weight(_transposed(plant))
-            square = 0.0 if R is None or S is None else self._least_square(plant, R, S)
+            square = 0.0 if R is None or S is None else self.least_square(plant, R, S)
         return float(np.sqrt(square)) if 0 < square < np.inf else 0.0
 
-    def _least_square(self, plant: OpenLoop, R: Array, S: Array) -> float:
-        """The formula of `lqg_cost`, less its rounding."""
+    def least_square(self, plant: OpenLoop, R: Array, S: Array) -> float:
+        """tr(B₁'XB₁) + tr(RFYF') and the direct terms, less their rounding."""
         (X, F), Y = self.control, self.filtering.X
         _, B1, B2, _, C2, D11, D12, D21 = map(dense, plant.matrices)
         (R_inverse, R_error), (S_inverse, S_error) = _inverse(R), _inverse(S)
@@ -116,15 +117,25 @@ class H2Witness:
         return float(direct + informed + _square(F, Y, R, F_doubt, share, -1))
 
 
-def h2_witnesses(plant: OpenLoop) -> Iterator[H2Witness]:
-    """Ever more precise candidates, for a regular plant."""
-    sides = plant, _transposed(plant)
+def h2_witnesses(plant: OpenLoop, tol: float) -> Iterator[H2Witness]:
+    """For a regular plant: one, and a more precise one if rounding took over the share `tol`."""
     with suppress(np.linalg.LinAlgError):
-        solutions = [_Riccati(side) for side in sides]
+        solutions = [_Riccati(side) for side in (plant, _transposed(plant))]
         for precision in (float, np.longdouble)[: 1 + (plant.states <= _MOST_EXTENDED_STATES)]:
             control, filtering = (solution.strict(precision) for solution in solutions)
             if control and filtering:
-                yield H2Witness(control, filtering)
+                yield (witness := H2Witness(control, filtering))
+                if witness.check(plant) >= (1 - tol) * _estimate(plant, *solutions):
+                    return
+
+
+def _estimate(plant: OpenLoop, control: _Riccati, filtering: _Riccati) -> float:
+    """What the Riccati solutions would prove if they were exact."""
+    exact = H2Witness(control.in_own_units(control.start), filtering.in_own_units(filtering.start))
+    sides = (exact.control, plant), (exact.filtering, _transposed(plant))
+    n = plant.states
+    R, S = ((1 - _SPARED) * storage.dissipation(side)[0][n:, n:] for storage, side in sides)
+    return float(np.sqrt(max(exact.least_square(plant, R, S), 0.0)))
 
 
 class _Riccati:
@@ -134,14 +145,15 @@ class _Riccati:
         self.units = Units.of(plant)
         self.loop = self.units.scaled(plant)
         A, _, B, C, _, _, D, _ = self.loop.matrices
-        self.X = solve_riccati(A, B, C.T @ C, D.T @ D, C.T @ D, discrete=plant.discrete)
+        X = solve_riccati(A, B, C.T @ C, D.T @ D, C.T @ D, discrete=plant.discrete)
+        self.start = self._with_best_gain(Storage(symmetric(X), np.zeros(B.T.shape)))
 
     def strict(self, precision: type) -> Storage | None:
         """Newton's method, for a residual that is just above its rounding."""
-        loop, n = self.loop, self.loop.states
-        storage = Storage(symmetric(self.X).astype(precision), np.zeros(loop.B2.T.shape, precision))
-        storage, lyapunov = self._with_best_gain(storage), None
+        loop, n, lyapunov = self.loop, self.loop.states, None
+        storage = Storage(*(M.astype(precision) for M in self.start))
         for margin in _MARGINS:
+            checkpoint()
             M, rounding = storage.dissipation(loop)
             aim = margin * (rounding[:n] + np.sqrt(EPS) * rounding.max())
             if n:
@@ -150,10 +162,13 @@ class _Riccati:
                 step = lyapunov.solve((M[:n, :n] - np.diag(aim)).astype(float))
                 storage = self._with_best_gain(Storage(storage.X + symmetric(step), storage.F))
             if storage.weight(loop) is not None:
-                x, _, u, z, _, rate = self.units
-                scale = z * z / (1.0 if loop.discrete else rate)
-                return Storage(scale * storage.X / x / x[:, None], u[:, None] * storage.F / x)
+                return self.in_own_units(storage)
         return None
+
+    def in_own_units(self, storage: Storage) -> Storage:
+        x, _, u, z, _, rate = self.units
+        scale = z * z / (1.0 if self.loop.discrete else rate)
+        return Storage(scale * storage.X / x / x[:, None], u[:, None] * storage.F / x)
 
     def _with_best_gain(self, storage: Storage) -> Storage:
         n = self.loop.states

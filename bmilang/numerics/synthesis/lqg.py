@@ -27,20 +27,6 @@ def lqg_controller(loop: OpenLoop) -> Matrices:
     return A + B2 @ F + L.T @ C2 - B2 @ D @ C2, B2 @ D - L.T, F - D @ C2, D
 
 
-def lqg_cost(loop: OpenLoop) -> float:
-    """The least H2 norm: that with full information, and what estimating its control costs."""
-    A, B1, B2, C1, C2, D11, D12, D21 = loop.matrices
-    X, R, F = _regulator(A, B2, C1, D12, loop.discrete)
-    Y, S, _ = _regulator(A.T, C2.T, B1.T, D21.T, loop.discrete)
-    cost = np.trace(B1.T @ X @ B1) + np.trace(R @ F @ Y @ F.T)
-    if loop.discrete:
-        # The disturbance's own effect is cancelled as far as the measurement shows it.
-        from_disturbance = -np.linalg.solve(R, B2.T @ X @ B1 + D12.T @ D11)
-        shown = C2 @ Y @ F.T + D21 @ from_disturbance.T
-        cost += (D11**2).sum() - np.trace(R @ shown.T @ np.linalg.solve(S, shown))
-    return float(np.sqrt(max(cost, 0.0)))
-
-
 def _regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[Array, ...]:
     """The cost to go, the weight of the controls and the gain."""
     if not discrete:

@@ -77,11 +77,6 @@ class NormalForm:
         loop, unit = _loop_of(A, B, C, D, nz, nw, discrete), float(inputs[0] * outputs[0])
         return cls(loop, unit, rate, inputs[nw:], outputs[nz:], D22, inner)
 
-    @property
-    def h2_unit(self) -> float:
-        """The same for an H2 norm, which also depends on the unit of time."""
-        return self.unit * self.rate**0.5
-
     def faster_pace(self, poles: Array) -> float:
         """That of a closed loop with these poles, if it is far above the form's own; else 0."""
         if self.loop.discrete or not len(poles):
