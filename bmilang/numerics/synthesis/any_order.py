@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bmilang.numerics.arrays import dense
-from bmilang.numerics.clock import OutOfTime, set_up_until
+from bmilang.numerics.clock import OutOfTime, checkpoint, set_up_until
 from bmilang.numerics.hinf.full_order import hinf_witnesses
 from bmilang.numerics.hinf.full_order_witness import HinfWitness
 from bmilang.numerics.synthesis.designs import Design, FullOrder, H2Designs, HinfDesigns
@@ -18,7 +18,7 @@ from bmilang.numerics.systems.open_loop import OpenLoop
 
 # A design aims this far above the bound: nearer, its controller has a pole that runs to infinity.
 FULL_ORDER_GAP = 1e-3
-_AIM, _BOUND_TOLERANCE = 0.8, 1e-5
+_AIM, _BOUND_TOLERANCE = 0.7, 1e-5
 _REMEMBERED = 8
 _RECENT: dict[tuple, AnyOrder] = {}
 
@@ -78,6 +78,7 @@ class AnyOrder:
             goal, enough = max(target * (1 - gap / 10), (bound + target) / 2), target
         found: list[Design] = []
         with set_up_until(deadline), suppress(OutOfTime):
+            checkpoint()
             found = self.family.descent(goal, enough, lambda: time.time() > deadline)
         if self._is_final and time.time() <= deadline:
             self._designs[gap, target] = found

@@ -6,12 +6,13 @@ Willems, Least squares stationary optimal control and the algebraic Riccati equa
 
 then any stable loop costs tr(B₁'XB₁) and the error with which u follows Fx, at least. The same
 inequality for the transposed plant puts its Y below the covariance of any estimate's error. Both are
-met strictly, by more than their rounding, so X and Y need not solve anything.
+met strictly, by more than their rounding, so X and Y need not solve anything. Where one of the two is
+singular, the other alone gives the cost with full information.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from bmilang.numerics.arrays import EPS, Array, Vector, dense, symmetric
 from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.linalg.lyapunov import Lyapunov
 from bmilang.numerics.linalg.riccati import solve_riccati
+from bmilang.numerics.synthesis.lqg import require_regular
 from bmilang.numerics.systems.natural_units import Units
 from bmilang.numerics.systems.open_loop import OpenLoop
 
@@ -52,6 +54,11 @@ class Storage(NamedTuple):
         present = M.any(axis=0)
         return R if _is_definite(R) and _is_definite(M[present][:, present]) else None
 
+    def promised_weight(self, plant: OpenLoop) -> Array | None:
+        """R, whether or not the inequality holds."""
+        R = ((1 - _SPARED) * self.dissipation(plant)[0][len(self.X) :, len(self.X) :]).astype(float)
+        return R if _is_definite(R) else None
+
     def dissipation(self, plant: OpenLoop) -> tuple[Array, Vector]:
         """The left side as a form in x and u - Fx; and a diagonal that is above its rounding."""
         X, F = self
@@ -76,66 +83,83 @@ class Storage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class H2Witness:
-    """A storage for the plant, and one for its transpose."""
+    """A storage for the plant, and one for its transpose. Either may be missing."""
 
-    control: Storage
-    filtering: Storage
+    control: Storage | None
+    filtering: Storage | None
 
     def check(self, plant: OpenLoop) -> float:
         """No stabilising controller has a lower norm. It is 0 if the witness fails."""
+        return self.level(plant, Storage.weight)
+
+    def level(self, plant: OpenLoop, weight: Callable[[Storage, OpenLoop], Array | None]) -> float:
+        """What follows if each storage has this weight."""
+        sides = zip((self.control, self.filtering), (plant, _transposed(plant)), strict=True)
         with np.errstate(all="ignore"):
-            R, S = self.control.weight(plant), self.filtering.weight(_transposed(plant))
-            square = 0.0 if R is None or S is None else self.least_square(plant, R, S)
+            match [(one, side, weight(one, side)) for one, side in sides if one]:
+                case [(one, side, np.ndarray() as R)]:
+                    square = _informed_square(side, one.X, R)
+                case [(one, _, np.ndarray() as R), (other, _, np.ndarray() as S)]:
+                    square = _least_square(plant, one, R, other.X, S)
+                case _:
+                    square = 0.0
         return float(np.sqrt(square)) if 0 < square < np.inf else 0.0
 
-    def least_square(self, plant: OpenLoop, R: Array, S: Array) -> float:
-        """tr(B₁'XB₁) + tr(RFYF') and the direct terms, less their rounding."""
-        (X, F), Y = self.control, self.filtering.X
-        _, B1, B2, _, C2, D11, D12, D21 = map(dense, plant.matrices)
-        (R_inverse, R_error), (S_inverse, S_error) = _inverse(R), _inverse(S)
-        share = 4 * (len(X) + sum(D11.shape) + len(R) + len(S)) * float(np.finfo(X.dtype).eps)
-        B1, C2, D11 = (M.astype(X.dtype) for M in (B1, C2, D11))
-        if plant.discrete:
-            # What is left of w's own effect, where the measurement shows it.
-            effect = R_inverse @ (B2.T @ X @ B1 + D12.T @ D11)
-            shown = F @ Y @ C2.T - effect @ D21.T
-            effects = abs(R_inverse) @ (abs(B2.T) @ abs(X) @ abs(B1) + abs(D12.T) @ abs(D11))
-            terms = abs(F) @ abs(Y) @ abs(C2.T) + effects @ abs(D21.T)
-            doubt = share * terms + R_error * abs(effect) @ abs(D21.T)
-            doubt += (share + S_error) * abs(shown)
-            direct = (D11**2).sum() * (1 - share) - _square(shown, S_inverse, R, doubt, 0.0, +1)
-            B_doubt, F_doubt = 0 * B1, 0 * F
-        else:
-            # Only this gain can cancel D11; with any other, the norm is infinite.
-            spared = (1 - _SPARED) ** 2
-            K = -spared * R_inverse @ D12.T @ D11 @ D21.T @ S_inverse
-            doubt = abs(R_inverse) @ abs(D12.T) @ abs(D11) @ abs(D21.T) @ abs(S_inverse)
-            doubt *= share + R_error + S_error
-            B1, F, direct = B1 + B2 @ K @ D21, F - K @ C2, 0.0
-            B_doubt, F_doubt = abs(B2) @ doubt @ abs(D21), doubt @ abs(C2)
-        informed = _square(B1.T, X, np.eye(B1.shape[1]), B_doubt.T, share, -1)
-        return float(direct + informed + _square(F, Y, R, F_doubt, share, -1))
+
+def _informed_square(plant: OpenLoop, X: Array, R: Array) -> float:
+    """The least squared norm for a controller that knows x and w, less its rounding."""
+    _, B1, B2, _, _, D11, D12, _ = (dense(M).astype(X.dtype) for M in plant.matrices)
+    R_inverse, R_error = _inverse(R)
+    share = 4 * (len(X) + sum(D11.shape) + len(R)) * float(np.finfo(X.dtype).eps)
+    effect = R_inverse @ (plant.discrete * B2.T @ X @ B1 + D12.T @ D11)
+    terms = plant.discrete * abs(B2.T) @ abs(X) @ abs(B1) + abs(D12.T) @ abs(D11)
+    doubt, one = (share + R_error) * abs(R_inverse) @ terms, np.eye(B1.shape[1])
+    if plant.discrete:
+        direct = (D11**2).sum() * (1 - share) - _square(effect, one, R, doubt, share, +1)
+        return float(direct + _square(B1.T, X, one, 0 * B1.T, share, -1))
+    # Only this reply to w can cancel D11; with any other, the norm is infinite.
+    return _square((B1 - (1 - _SPARED) * B2 @ effect).T, X, one, (abs(B2) @ doubt).T, share, -1)
+
+
+def _least_square(plant: OpenLoop, control: Storage, R: Array, Y: Array, S: Array) -> float:
+    """tr(B₁'XB₁) + tr(RFYF') and the direct terms, less their rounding."""
+    X, F = control
+    _, B1, B2, _, C2, D11, D12, D21 = map(dense, plant.matrices)
+    (R_inverse, R_error), (S_inverse, S_error) = _inverse(R), _inverse(S)
+    share = 4 * (len(X) + sum(D11.shape) + len(R) + len(S)) * float(np.finfo(X.dtype).eps)
+    B1, C2, D11 = (M.astype(X.dtype) for M in (B1, C2, D11))
+    if plant.discrete:
+        # What is left of w's own effect, where the measurement shows it.
+        effect = R_inverse @ (B2.T @ X @ B1 + D12.T @ D11)
+        shown = F @ Y @ C2.T - effect @ D21.T
+        effects = abs(R_inverse) @ (abs(B2.T) @ abs(X) @ abs(B1) + abs(D12.T) @ abs(D11))
+        terms = abs(F) @ abs(Y) @ abs(C2.T) + effects @ abs(D21.T)
+        doubt = share * terms + R_error * abs(effect) @ abs(D21.T)
+        doubt += (share + S_error) * abs(shown)
+        direct = (D11**2).sum() * (1 - share) - _square(shown, S_inverse, R, doubt, 0.0, +1)
+        B_doubt, F_doubt = 0 * B1, 0 * F
+    else:
+        # Only this gain can cancel D11; with any other, the norm is infinite.
+        spared = (1 - _SPARED) ** 2
+        K = -spared * R_inverse @ D12.T @ D11 @ D21.T @ S_inverse
+        doubt = abs(R_inverse) @ abs(D12.T) @ abs(D11) @ abs(D21.T) @ abs(S_inverse)
+        doubt *= share + R_error + S_error
+        B1, F, direct = B1 + B2 @ K @ D21, F - K @ C2, 0.0
+        B_doubt, F_doubt = abs(B2) @ doubt @ abs(D21), doubt @ abs(C2)
+    informed = _square(B1.T, X, np.eye(B1.shape[1]), B_doubt.T, share, -1)
+    return float(direct + informed + _square(F, Y, R, F_doubt, share, -1))
 
 
 def h2_witnesses(plant: OpenLoop, tol: float) -> Iterator[H2Witness]:
-    """For a regular plant: one, and a more precise one if rounding took over the share `tol`."""
+    """One, and a more precise one if rounding took more than the share `tol`."""
+    solutions = [_Riccati.of(side) for side in (plant, _transposed(plant))]
     with suppress(np.linalg.LinAlgError):
-        solutions = [_Riccati(side) for side in (plant, _transposed(plant))]
+        unchecked = H2Witness(*(one and one.in_own_units(one.start) for one in solutions))
+        promised = unchecked.level(plant, Storage.promised_weight)
         for precision in (float, np.longdouble)[: 1 + (plant.states <= _MOST_EXTENDED_STATES)]:
-            control, filtering = (solution.strict(precision) for solution in solutions)
-            if control and filtering:
-                yield (witness := H2Witness(control, filtering))
-                if witness.check(plant) >= (1 - tol) * _estimate(plant, *solutions):
-                    return
-
-
-def _estimate(plant: OpenLoop, control: _Riccati, filtering: _Riccati) -> float:
-    """What the Riccati solutions would prove if they were exact."""
-    exact = H2Witness(control.in_own_units(control.start), filtering.in_own_units(filtering.start))
-    sides = (exact.control, plant), (exact.filtering, _transposed(plant))
-    n = plant.states
-    R, S = ((1 - _SPARED) * storage.dissipation(side)[0][n:, n:] for storage, side in sides)
-    return float(np.sqrt(max(exact.least_square(plant, R, S), 0.0)))
+            yield (witness := H2Witness(*(one and one.strict(precision) for one in solutions)))
+            if witness.check(plant) >= (1 - tol) * promised:
+                return
 
 
 class _Riccati:
@@ -145,8 +169,17 @@ class _Riccati:
         self.units = Units.of(plant)
         self.loop = self.units.scaled(plant)
         A, _, B, C, _, _, D, _ = self.loop.matrices
+        if not plant.discrete:
+            require_regular(D.T @ D)
         X = solve_riccati(A, B, C.T @ C, D.T @ D, C.T @ D, discrete=plant.discrete)
         self.start = self._with_best_gain(Storage(symmetric(X), np.zeros(B.T.shape)))
+
+    @classmethod
+    def of(cls, plant: OpenLoop) -> _Riccati | None:
+        """None for a singular one."""
+        with suppress(np.linalg.LinAlgError):
+            return cls(plant)
+        return None
 
     def strict(self, precision: type) -> Storage | None:
         """Newton's method, for a residual that is just above its rounding."""

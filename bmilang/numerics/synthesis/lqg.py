@@ -30,14 +30,15 @@ def lqg_controller(loop: OpenLoop) -> Matrices:
 def _regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[Array, ...]:
     """The cost to go, the weight of the controls and the gain."""
     if not discrete:
-        _require_regular(D.T @ D)
+        require_regular(D.T @ D)
     X = solve_riccati(A, B, C.T @ C, D.T @ D, C.T @ D, discrete=discrete)
     R = D.T @ D + discrete * B.T @ X @ B
-    _require_regular(R)
+    require_regular(R)
     return X, R, -np.linalg.solve(R, B.T @ (X @ A if discrete else X) + D.T @ C)
 
 
-def _require_regular(R: Array) -> None:
+def require_regular(R: Array) -> None:
+    """Raises LinAlgError unless each control has a cost of its own."""
     sizes = np.sqrt(abs(R.diagonal()))
     if not sizes.all() or np.linalg.cond(R / sizes / sizes[:, None]) > _SINGULAR:
         raise np.linalg.LinAlgError("the plant is singular")
