@@ -17,9 +17,9 @@ class OutOfTime(BaseException):
 
 
 @contextmanager
-def set_up_until(deadline: float) -> Iterator[None]:
+def set_up_until(deadline: float, grace: float = _GRACE) -> Iterator[None]:
     """Only within this block does `checkpoint` raise. The deadline is a `time.time()`."""
-    token = _DEADLINE.set(deadline + _GRACE)
+    token = _DEADLINE.set(deadline + grace)
     try:
         yield
     finally:

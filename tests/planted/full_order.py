@@ -18,8 +18,9 @@ def _design(rng, units, plant, low, high=None, norm="hinf", dt=0, orders=("full"
     truth, stated = Truth(low, high or low, is_convex=False), StatedPlant(units, plant, dt)
     unit, options = stated.norm_units[norm], {"starts": 1, **OPTIONS}
     side, room = rng.choice(["none", "above", "below"], p=[0.4, 0.4, 0.2]), 10 ** rng.uniform(-2, 0)
-    order = "full" if side == "none" else orders[rng.integers(len(orders))]
+    order = "full"
     if side == "above" or (side == "below" and low):
+        order = orders[rng.integers(len(orders))]
         target = truth.high * (1 + room) if side == "above" else low / (1 + room)
         truth = truth._replace(target=target, needs_optimum=False)
         options["target"] = target * unit
@@ -150,6 +151,28 @@ def zero_at_infinity(rng, units):
     return _matching(rng, units, (-a, 1, a, 0), (-b, 1, -b, 1), (-c, 1, d, 1))
 
 
+def zero_at_a_frequency(rng, units):
+    """z = level·band·w + notch·(u - w), where band + notch = 1 and the band peaks at one."""
+    level, frequency, width = rng.integers(1, 17, 3) / 4
+    x1, v1, x2, v2, w, u = np.eye(6)
+    pull1, pull2 = -(frequency**2) * x1 - width * v1, -(frequency**2) * x2 - v2
+    M = np.array([v1, pull1 + w, v2, pull2 + u - w, level * width * v1 + u - w - v2, w])
+    M = M.T if rng.random() < 0.5 else M
+    plant = Plant.of(M[:4, :4], M[:4, 4:], M[4:, :4], M[4:, 4:])
+    return _design(rng, units, plant, level, orders=("full", 0))
+
+
+def sampled_no_noise(rng, units):
+    """All states are measured exactly, and so is the load of the moment."""
+    n = rng.integers(1, 3)
+    A, B1, B2, C1, *_ = plant = regular_plant(rng, n)
+    plant = plant._replace(C2=np.eye(n + 1, n), D21=np.outer(np.eye(n + 1)[n], [1, 0]))
+    plant = plant._replace(D22=np.zeros((n + 1, 1)))
+    X = scipy.linalg.solve_discrete_are(A, B2, C1.T @ C1, 1)
+    square = np.trace(B1.T @ X @ B1) - ((B2.T @ X @ B1) ** 2 / (1 + B2.T @ X @ B2)).sum()
+    return _design(rng, units, plant, np.sqrt(square), norm="h2", dt=1)
+
+
 def two_masses(rng):
     """Speeds and an acceleration are all that is seen, so both channels have zeros at s = 0."""
     wall, spring, damper, weight, noise = rng.integers(1, 17, 5) / np.array([8, 8, 16, 32, 32])
@@ -176,5 +199,7 @@ FAMILIES = [
     zero_at_rest,
     zero_on_circle,
     zero_at_infinity,
+    zero_at_a_frequency,
+    sampled_no_noise,
     speeds_only,
 ]

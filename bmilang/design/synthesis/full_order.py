@@ -16,7 +16,6 @@ from bmilang.language.expressions.graph import Point, variables_of
 from bmilang.language.systems.plant import Plant
 from bmilang.numerics.arrays import dense
 from bmilang.numerics.synthesis.any_order import AnyOrder
-from bmilang.numerics.synthesis.forms import with_idle_states
 from bmilang.numerics.synthesis.normal_form import around_feedthrough
 from bmilang.numerics.systems.open_loop import OpenLoop
 
@@ -59,10 +58,6 @@ def riccati_design(
             model.cost, {model.cost: (best.plant, best.witness(budget.deadline))}
         )
     designs = best.designs(budget.deadline, options.gap, target)
-    if not designs and budget.should_stop():
-        idle = tuple(np.zeros((k, m)) for k in (0, plant.nu) for m in (0, plant.ny))
-        idle = with_idle_states(idle, plant.nx, best.plant.pace, plant.dt > 0)
-        return Answer(dict(zip(model.variables, idle, strict=True)), "riccati", (bound,))
     try:
         matrices = around_feedthrough(designs[-1].controller, dense(plant.D22))
     except (IndexError, np.linalg.LinAlgError):

@@ -108,10 +108,10 @@ class Designer:
         if is_h2 or isinstance(self.measure, HinfNorm):
             best = AnyOrder.of(seen, is_h2)
             with budget.share(PREPARING):
-                # Designs take several times as long as the bound, so that must leave time for them.
-                best.bound(budget.deadline)
-                if budget.should_stop():
-                    return iter(found)
+                best.witness(budget.deadline)
+            # Designs take several times as long as the bound, so that must leave time for them.
+            if not best.is_final:
+                return iter(found)
             designs = best.designs(budget.deadline)
             found = [design.controller for design in designs]
             if not budget.should_stop():

@@ -26,12 +26,15 @@ Witness = HinfWitness | H2Witness
 
 
 class AnyOrder:
-    """For the H∞ norm, or the H2 norm. What a deadline has cut short is tried again when asked."""
+    """For the H∞ norm, or the H2 norm. `is_final` says that the search for a witness has ended.
+
+    What a deadline has cut short is tried again if there is more time.
+    """
 
     def __init__(self, plant: OpenLoop, is_h2: bool) -> None:
         self.plant, self._is_h2 = plant, is_h2
         self._witness: Witness | None = None
-        self._level, self._is_final = 0.0, False
+        self._level, self._too_short, self.is_final = 0.0, 0.0, False
         self._designs: dict[tuple[float, float], list[Design]] = {}
 
     @classmethod
@@ -48,14 +51,15 @@ class AnyOrder:
 
     def witness(self, deadline: float = np.inf) -> Witness | None:
         """Its `check(self.plant)` is a norm that no stabilising controller is below."""
-        if self._is_final:
+        if self.is_final or (seconds := deadline - time.time()) <= self._too_short:
             return self._witness
         search = h2_witnesses if self._is_h2 else hinf_witnesses
-        with set_up_until(deadline), suppress(OutOfTime), np.errstate(all="ignore"):
+        with set_up_until(deadline, grace=0.0), suppress(OutOfTime), np.errstate(all="ignore"):
             for witness in search(self.plant, _BOUND_TOLERANCE):
                 if (level := witness.check(self.plant)) > self._level:
                     self._witness, self._level = witness, level
-            self._is_final = True
+            self.is_final = True
+        self._too_short = seconds
         return self._witness
 
     def bound(self, deadline: float = np.inf) -> float:
@@ -80,6 +84,6 @@ class AnyOrder:
         with set_up_until(deadline), suppress(OutOfTime):
             checkpoint()
             found = self.family.descent(goal, enough, lambda: time.time() > deadline)
-        if self._is_final and time.time() <= deadline:
+        if self.is_final and time.time() <= deadline:
             self._designs[gap, target] = found
         return found

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmilang.numerics.arrays import Array, rounded
+from bmilang.numerics.arrays import EPS, Array, rounded
 from bmilang.numerics.clock import OutOfTime, checkpoint
 from bmilang.numerics.hinf.norm import peak_gain
 from bmilang.numerics.linalg.lyapunov import gramians
@@ -34,6 +34,8 @@ _BACKOFFS = (0.0, 1e-3, 1e-2, 0.1, 1.0)
 _FINE = 3e-4
 # A norm this far below the open loop's is as good as zero, and is not worth larger gains.
 _NEGLIGIBLE = 1e-5
+# A pole must decay at this share of what a search asks for, as in a proof by boxes.
+_SLOWEST = 1e-3
 _MOST_PACES = 3
 _LARGEST_LEVEL = 1e14
 
@@ -114,7 +116,7 @@ class FullOrder:
         best = None
         for realisation in self._realisations(self.form.restored(K)):
             checkpoint()
-            value = self.norm(realisation)
+            value = self.norm(realisation) if self._decays(realisation) else np.inf
             if value < np.inf:
                 value = max(value, self.norm(_printed(realisation, self.plant.discrete)))
             if value < (best.value if best else np.inf):
@@ -122,6 +124,13 @@ class FullOrder:
             if value <= promised:
                 break
         return best
+
+    def _decays(self, K: Matrices) -> bool:
+        """A controller that cancels a zero on the boundary is stable by rounding, if at all."""
+        A = closed(self.plant, K)[0]
+        least = max(_SLOWEST * self.plant.least_decay, 100 * EPS * self.plant.discrete)
+        is_finite = np.isfinite(A).all()
+        return bool(is_finite and (self.plant.decay(np.linalg.eigvals(A)) > least).all())
 
     def _realisations(self, K: Matrices) -> Iterator[Matrices]:
         checkpoint()
