@@ -53,12 +53,13 @@ class Design(NamedTuple):
 
 
 class FullOrder:
-    """The designs for one plant."""
+    """The designs for one plant. The equations are those of `posed`, if that is given."""
 
     is_bilinear = False
 
-    def __init__(self, plant: OpenLoop) -> None:
-        self.plant, self.form = plant, NormalForm.of(plant, self.is_bilinear)
+    def __init__(self, plant: OpenLoop, posed: OpenLoop | None = None) -> None:
+        self.plant, self._posed = plant, posed or plant
+        self.form = self._first_form = NormalForm.of(self._posed, self.is_bilinear)
 
     def norm(self, K: Matrices) -> float:
         raise NotImplementedError
@@ -74,7 +75,7 @@ class FullOrder:
         """Ever better designs that aim at `goal`, until one is at most `enough`."""
         negligible = _NEGLIGIBLE * typical_gain(self.plant)
         goal, enough = (goal, enough) if goal > 0 else (negligible, 2 * negligible)
-        self.form = NormalForm.of(self.plant, self.is_bilinear)
+        self.form = self._first_form
         found = self._ever_less_regular(goal, enough, should_stop)
         # Integrators and slow weights give a plant a pace that is far below its closed loop's, in
         # which no regularisation is small enough.
@@ -84,7 +85,7 @@ class FullOrder:
             poles = np.linalg.eigvals(closed(self.plant, found[-1].controller)[0])
             if not (pace := self.form.faster_pace(poles)):
                 break
-            self.form = NormalForm.of(self.plant, self.is_bilinear, pace)
+            self.form = NormalForm.of(self._posed, self.is_bilinear, pace)
             again = self._ever_less_regular(goal, enough, should_stop)
             if not again or again[-1].value > found[-1].value * (1 - _WORTHWHILE):
                 break
@@ -202,8 +203,7 @@ class H2Designs(FullOrder):
             self.direct = -np.linalg.pinv(plant.D12) @ plant.D11 @ np.linalg.pinv(plant.D21)
         A, B1, C1, D11 = plant.close(self.direct)
         D11 = D11 if plant.discrete else np.zeros_like(D11)
-        super().__init__(replace(plant, A=A, B1=B1, C1=C1, D11=D11))
-        self.plant = plant
+        super().__init__(plant, replace(plant, A=A, B1=B1, C1=C1, D11=D11))
 
     def norm(self, K: Matrices) -> float:
         A, B, C, D = closed(self.plant, K)
