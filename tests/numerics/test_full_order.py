@@ -1,4 +1,6 @@
 import csv
+import time
+from dataclasses import replace
 
 import control
 import cvxpy as cp
@@ -7,6 +9,10 @@ import pytest
 import scipy.linalg
 
 from bmilang.numerics.hinf.full_order import full_order_optimum
+from bmilang.numerics.hinf.full_order_witness import HinfWitness
+from bmilang.numerics.synthesis.any_order import AnyOrder
+from bmilang.numerics.synthesis.h2_witness import H2Witness
+from bmilang.numerics.systems.open_loop import OpenLoop
 from tests.numerics.systems import compleib, plant_in_other_units
 
 
@@ -88,3 +94,84 @@ def test_never_above_a_known_controller(shared):
     for row in rows:
         value = full_order_optimum(*compleib(shared, row["plant"]))
         assert value <= float(row["best_known"]) * (1 + 1e-6), row["plant"]
+
+
+def loop_of(plant, discrete=False):
+    return OpenLoop.of(*(np.atleast_2d(M).astype(float) for M in plant), discrete=discrete)
+
+
+def standard_plant(seed, n, channels):
+    """A few poles are unstable; z ends with u, and w with the noise."""
+    rng, one = np.random.default_rng(seed), np.eye(2 + channels)
+    A = rng.normal(size=(n, n)) / n**0.5 - 0.6 * np.eye(n)
+    B1, C1 = rng.normal(size=(n, 2)) @ one[:2], one[:, :2] @ rng.normal(size=(2, n))
+    B2, C2 = rng.normal(size=(n, channels)), rng.normal(size=(channels, n))
+    return [A, B1, B2, C1, C2, 0 * one, one[:, 2:], one[2:]]
+
+
+def test_a_large_unstable_plant_keeps_its_bound():
+    """Corrections of its witness grow from each column to the next, unless they are stabilised."""
+    best = AnyOrder(loop_of(standard_plant(0, 110, 14)), False)
+    assert 0.999 * (bound := best.bound()) < best.designs()[-1].value / 1.001 <= bound
+
+
+@pytest.mark.parametrize("zero", [0.0, 1e-10, 1e-5, -1e-10, -1e-5])
+def test_a_slow_zero_binds_unless_it_is_stable(zero):
+    """z = w/(s + 1) + u (s - zero)/(s + 1), and y = w."""
+    value = full_order_optimum(*loop_of([-1, 1, -1 - zero, 1, 0, 0, 1, 1]).matrices)
+    assert value == pytest.approx(1 / (1 + zero) if zero >= 0 else 0.0, rel=1e-5, abs=1e-9)
+
+
+def test_a_witness_of_one_plant_proves_nothing_of_another():
+    plant = loop_of(random_plant(0))
+    witness = AnyOrder(plant, False).witness()
+    assert witness.check(plant) > 0
+    assert witness.check(replace(plant, A=plant.A * (1 + 1e-9))) == 0
+    assert witness.check(replace(plant, discrete=True)) == 0
+    assert witness.check(loop_of(random_plant(0, n=4))) == 0
+    assert HinfWitness(None, None).check(plant) == 0
+
+
+def test_a_trajectory_that_does_not_die_out_in_the_past_is_no_witness():
+    """At its stable zero s = -2, w reaches z and not y; yet u = -w/2 (s + 1)/(s + 2) cancels it."""
+    plant = loop_of([-1, 1, 0, 0, 1, 0.5, 1, 1])
+    unstable = replace(plant, C2=-3 * plant.C2)
+    path = AnyOrder(unstable, False).witness().unseen
+    assert HinfWitness(path, None).check(unstable) == pytest.approx(0.5)
+    mirrored = path._replace(points=np.array([-2.0 + 0j]), V=np.array([[-1.0 + 0j], [1.0]]))
+    assert HinfWitness(mirrored, None).check(plant) == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_h2_bound_matches_slicot_in_any_units(seed):
+    A, B1, B2, C1, C2, D11, D12, D21 = plant = standard_plant(seed, 5, 2)
+    D = np.block([[D11, D12], [D21, np.zeros((2, 2))]])
+    system = control.ss(A, np.hstack([B1, B2]), np.vstack([C1, C2]), D)
+    least = control.norm(system.lft(control.h2syn(system, 2, 2)), 2)
+    rescaled = plant_in_other_units(np.random.default_rng(seed), plant)
+    assert least * (1 - 1e-5) <= AnyOrder(loop_of(rescaled), True).bound() <= least
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_h2_bound_beside_a_zero_on_the_boundary(discrete):
+    """z = (w + s u)/(s + 1), or (w + (z - 1) u)/z; y = w + noise, or the last w and noise."""
+    A = 0.0 if discrete else -1.0
+    plant = loop_of([A, [[1, 0]], -1, 1, 1, [[0, 0]], 1, [[0, 1]]], discrete)
+    best = AnyOrder(plant, True)
+    assert 0.999 * best.designs()[-1].value <= best.bound() <= best.designs()[-1].value
+
+
+def test_a_storage_that_is_too_large_is_no_witness():
+    plant = loop_of(standard_plant(0, 4, 1))
+    witness = AnyOrder(plant, True).witness()
+    larger = witness.control._replace(X=witness.control.X * 1.0001)
+    assert H2Witness(larger, witness.filtering).check(plant) == 0
+    assert replace(witness, damping=-1e-3).check(plant) == 0
+    assert 0 < H2Witness(witness.control, None).check(plant) < witness.check(plant)
+
+
+@pytest.mark.parametrize("is_h2", [False, True])
+def test_what_a_deadline_cuts_short_is_not_remembered(is_h2):
+    best, past = AnyOrder(loop_of(standard_plant(0, 6, 1)), is_h2), time.time() - 10
+    assert (best.bound(past), best.designs(past), best.is_final) == (0.0, [], False)
+    assert 0 < best.bound() <= best.designs()[-1].value

@@ -1,6 +1,7 @@
 """Every formulation of one design problem, by every method, side by side."""
 
 import math
+import time
 from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.compiler.evidence.base import beats
 from bmilang.design.analysis.comparison import Comparison, Row
 from bmilang.design.cases import uncertainty_of
 from bmilang.design.synthesis import formulations
@@ -19,6 +21,7 @@ from bmilang.errors import InputError, ModelError, TooLargeError
 from bmilang.language.measures.loop import LARGEST_PROVED
 from bmilang.language.systems.plant import Plant
 from bmilang.numerics.arrays import is_sparse
+from bmilang.numerics.clock import OutOfTime, set_up_until
 from bmilang.numerics.hinf.full_order import full_order_optimum
 
 BMI, ELIMINATED, LYAPUNOV_FREE = "BMI", "BMI, eliminated", "Lyapunov-free"
@@ -109,6 +112,8 @@ def compare(
                 rows.append(row or replace(trial.blank_row, message=f"It failed: {loss}."))
                 if callback:
                     callback(rows[-1])
+    if bound and any(beats(row.recomputed, bound) for row in rows):
+        bound = None
     return Comparison(plant.name or "plant", objective, tuple(rows), bound, plant.dt)
 
 
@@ -124,10 +129,11 @@ def _lineup(objective: str, methods: str | Iterable[str] | None) -> list[tuple[s
 
 
 def _lower_bound(plant: Plant, time_limit: float) -> float | None:
-    # Some thirty levels are tried, each by two Schur forms of order 2 nx.
+    # It costs about as much as sixty Schur forms of order 2 nx.
     if 60 * 25 * (2 * plant.nx) ** 3 > _OPERATIONS_A_SECOND * min(time_limit, 600):
         return None
-    with plain_arithmetic(), suppress(np.linalg.LinAlgError):
+    failures = np.linalg.LinAlgError, OutOfTime
+    with plain_arithmetic(), set_up_until(time.time() + time_limit), suppress(*failures):
         return float(full_order_optimum(*plant._matrices()[:8], discrete=bool(plant.dt)))
     return None
 

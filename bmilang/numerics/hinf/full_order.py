@@ -118,7 +118,7 @@ class _Ascent:
         self._unit = z / w
 
     def climb(self, attempt: _Attempt) -> Generator[HinfWitness, None, bool]:
-        """Say if it came to an end above zero, with every level that it was promised confirmed."""
+        """Say if it came to an end above zero, with no rank in doubt and every level confirmed."""
         sides = [Unseen(side, attempt.negligible, attempt.shift) for side in self.behaviours]
         found = list(_oscillations(sides, [np.r_[0.0, np.inf, side.zeros] for side in sides]))
         yield from self._confirmed(found, sides)
@@ -139,7 +139,8 @@ class _Ascent:
             promised, has_ended = max(promised, highest), level <= above
         last = (each for each in unchecked if each.promised * (1 + self.tol) >= level)
         yield from self._confirmed(last, sides)
-        return has_ended and 0 < promised <= self.level * (1 + self.tol)
+        is_clear = min(side.least_counted for side in sides) > _ATTEMPTS[-1].negligible
+        return has_ended and is_clear and 0 < promised <= self.level * (1 + self.tol)
 
     def _pair(self, families: Sequence[Family], weak: float) -> Iterator[_Candidate]:
         """The largest γ at which γ²W - γM - Z is singular, for the energies W and Z of w and z.

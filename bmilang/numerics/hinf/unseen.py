@@ -70,11 +70,12 @@ class Unseen:
     In a behaviour of size one, singular values below `negligible` are taken for zero. The modes
     that f does not move are the zeros from w to y. Only those beyond `shift` can come out of the
     past, so the others are left out; `zeros` has the frequencies of those near the axis.
+    `least_counted` is the least singular value that has ruled out a state or made one.
     """
 
     def __init__(self, behaviour: Behaviour, negligible: float, shift: float) -> None:
         self.behaviour, self.shift = behaviour, shift
-        A, B, basis = _as_system(behaviour, negligible)
+        A, B, basis, self.least_counted = _as_system(behaviour, negligible)
         moved = _reachable(A, B, negligible)
         rest = _null_space(moved.T, 0.5)
         _, U, count, _ = _antistable_first(rest.T @ A @ rest - shift * np.eye(rest.shape[1]))
@@ -154,22 +155,24 @@ class Unseen:
         return Family(self.basis @ np.vstack([U[:n], free @ U]), motion), bands
 
 
-def _as_system(behaviour: Behaviour, negligible: float) -> tuple[Array, Array, Array]:
+def _as_system(behaviour: Behaviour, negligible: float) -> tuple[Array, Array, Array, float]:
     E, F, H, _ = behaviour
-    size = float(abs(F).max(initial=0.0))
+    size, least = float(abs(F).max(initial=0.0)) or 1.0, np.inf
     basis = _null_space(H, negligible)
     while True:
         checkpoint()
         U, values, Vh = np.linalg.svd(E @ basis)
         rank = int((values > negligible).sum())
         # What cannot be anything but zero cannot move either.
-        kept = _null_space(U[:, rank:].T @ F @ basis, negligible * size)
-        if kept.shape[1] == basis.shape[1]:
+        _, rates, Wh = np.linalg.svd(U[:, rank:].T @ F @ basis / size)
+        lost = int((rates > negligible).sum())
+        least = min([least, *values[:rank], *rates[:lost]])
+        if not lost:
             break
-        basis = basis @ kept
+        basis = basis @ Wh[lost:].T
     basis = basis @ Vh.T
     flow = U[:, :rank].T @ F @ basis / values[:rank, None]
-    return flow[:, :rank], flow[:, rank:], basis
+    return flow[:, :rank], flow[:, rank:], basis, least
 
 
 def _reachable(A: Array, B: Array, negligible: float) -> Array:

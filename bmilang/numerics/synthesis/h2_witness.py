@@ -5,16 +5,19 @@ Willems, Least squares stationary optimal control and the algebraic Riccati equa
     d/dt x'Xx + |z|² ≥ (u - Fx)' R (u - Fx)    for all x and u,
 
 then any stable loop costs tr(B₁'XB₁) and the error with which u follows Fx, at least. The same
-inequality for the transposed plant puts its Y below the covariance of any estimate's error. Both are
-met strictly, by more than their rounding, so X and Y need not solve anything. Where one of the two is
+inequality for the transposed plant puts its Y below the covariance of any estimate's error. Both
+are met strictly, by more than their rounding, so X and Y need not solve anything. Where one is
 singular, the other alone gives the cost with full information.
+
+A zero on the stability boundary leaves no room for a strict inequality. It is moved off by damping
+all signals, which makes no impulse response larger.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +26,7 @@ from bmilang.numerics.arrays import EPS, Array, Vector, dense, symmetric
 from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.linalg.lyapunov import Lyapunov
 from bmilang.numerics.linalg.riccati import solve_riccati
-from bmilang.numerics.synthesis.lqg import require_regular
+from bmilang.numerics.synthesis.lqg import is_regular
 from bmilang.numerics.systems.natural_units import Units
 from bmilang.numerics.systems.open_loop import OpenLoop
 
@@ -31,6 +34,8 @@ from bmilang.numerics.systems.open_loop import OpenLoop
 _SPARED = 1e-8
 # Newton's steps aim this many times above the rounding; the later ones are for a rough X.
 _MARGINS = (3.0, 3.0, 3.0, 30.0, 1e3, 1e5)
+# Each is a share of the plant's rate, and costs about that share of the bound.
+_DAMPINGS = (1e-6, 1e-4)
 # Extended precision has no fast products, so it suits only so many states.
 _MOST_EXTENDED_STATES = 200
 
@@ -83,10 +88,14 @@ class Storage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class H2Witness:
-    """A storage for the plant, and one for its transpose. Either may be missing."""
+    """A storage for the plant, and one for its transpose. Either may be missing.
+
+    They are those of the plant whose impulse responses decay faster by `damping`.
+    """
 
     control: Storage | None
     filtering: Storage | None
+    damping: float = 0.0
 
     def check(self, plant: OpenLoop) -> float:
         """No stabilising controller has a lower norm. It is 0 if the witness fails."""
@@ -94,6 +103,9 @@ class H2Witness:
 
     def level(self, plant: OpenLoop, weight: Callable[[Storage, OpenLoop], Array | None]) -> float:
         """What follows if each storage has this weight."""
+        if not 0 <= self.damping < (1 if plant.discrete else np.inf):
+            return 0.0
+        plant = _damped(plant, self.damping)
         sides = zip((self.control, self.filtering), (plant, _transposed(plant)), strict=True)
         with np.errstate(all="ignore"):
             match [(one, side, weight(one, side)) for one, side in sides if one]:
@@ -151,14 +163,22 @@ def _least_square(plant: OpenLoop, control: Storage, R: Array, Y: Array, S: Arra
 
 
 def h2_witnesses(plant: OpenLoop, tol: float) -> Iterator[H2Witness]:
-    """One, and a more precise one if rounding took more than the share `tol`."""
-    solutions = [_Riccati.of(side) for side in (plant, _transposed(plant))]
-    with suppress(np.linalg.LinAlgError):
-        unchecked = H2Witness(*(one and one.in_own_units(one.start) for one in solutions))
-        promised = unchecked.level(plant, Storage.promised_weight)
+    """Candidates, until no regular side is missing and rounding takes under the share `tol`."""
+    regular = [plant.discrete or is_regular(D.T @ D) for D in (plant.D12, plant.D21.T)]
+    for share in (0.0, *_DAMPINGS) if any(regular) else ():
+        damping = share and share * min(Units.of(plant).rate, 1.0 if plant.discrete else np.inf)
+        damped = _damped(plant, damping)
+        solutions = [
+            _Riccati.of(side) if is_wanted else None
+            for side, is_wanted in zip((damped, _transposed(damped)), regular, strict=True)
+        ]
+        control, filtering = (one.in_own_units(one.start) if one else None for one in solutions)
+        promised = H2Witness(control, filtering, damping).level(plant, Storage.promised_weight)
         for precision in (float, np.longdouble)[: 1 + (plant.states <= _MOST_EXTENDED_STATES)]:
-            yield (witness := H2Witness(*(one and one.strict(precision) for one in solutions)))
-            if witness.check(plant) >= (1 - tol) * promised:
+            control, filtering = (one.strict(precision) if one else None for one in solutions)
+            yield (witness := H2Witness(control, filtering, damping))
+            is_whole = [bool(control), bool(filtering)] == regular
+            if is_whole and witness.check(plant) >= (1 - tol) * promised:
                 return
 
 
@@ -169,19 +189,22 @@ class _Riccati:
         self.units = Units.of(plant)
         self.loop = self.units.scaled(plant)
         A, _, B, C, _, _, D, _ = self.loop.matrices
-        if not plant.discrete:
-            require_regular(D.T @ D)
         X = solve_riccati(A, B, C.T @ C, D.T @ D, C.T @ D, discrete=plant.discrete)
         self.start = self._with_best_gain(Storage(symmetric(X), np.zeros(B.T.shape)))
 
     @classmethod
     def of(cls, plant: OpenLoop) -> _Riccati | None:
-        """None for a singular one."""
+        """None if it has no stabilising solution."""
         with suppress(np.linalg.LinAlgError):
             return cls(plant)
         return None
 
     def strict(self, precision: type) -> Storage | None:
+        with suppress(np.linalg.LinAlgError):
+            return self._newton(precision)
+        return None
+
+    def _newton(self, precision: type) -> Storage | None:
         """Newton's method, for a residual that is just above its rounding."""
         loop, n, lyapunov = self.loop, self.loop.states, None
         storage = Storage(*(M.astype(precision) for M in self.start))
@@ -207,6 +230,13 @@ class _Riccati:
         n = self.loop.states
         M = storage.dissipation(self.loop)[0].astype(float)
         return Storage(storage.X, storage.F - np.linalg.solve(M[n:, n:], M[n:, :n]))
+
+
+def _damped(plant: OpenLoop, damping: float) -> OpenLoop:
+    A, B1, B2 = map(dense, plant.matrices[:3])
+    if plant.discrete:
+        return replace(plant, A=A - damping * A, B1=B1 - damping * B1, B2=B2 - damping * B2)
+    return replace(plant, A=A - damping * np.eye(len(A)))
 
 
 def _transposed(plant: OpenLoop) -> OpenLoop:

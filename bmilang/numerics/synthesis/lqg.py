@@ -30,15 +30,19 @@ def lqg_controller(loop: OpenLoop) -> Matrices:
 def _regulator(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[Array, ...]:
     """The cost to go, the weight of the controls and the gain."""
     if not discrete:
-        require_regular(D.T @ D)
+        _require_regular(D.T @ D)
     X = solve_riccati(A, B, C.T @ C, D.T @ D, C.T @ D, discrete=discrete)
     R = D.T @ D + discrete * B.T @ X @ B
-    require_regular(R)
+    _require_regular(R)
     return X, R, -np.linalg.solve(R, B.T @ (X @ A if discrete else X) + D.T @ C)
 
 
-def require_regular(R: Array) -> None:
-    """Raises LinAlgError unless each control has a cost of its own."""
+def is_regular(R: Array) -> bool:
+    """Whether each control has a cost of its own, for this weight of the controls."""
     sizes = np.sqrt(abs(R.diagonal()))
-    if not sizes.all() or np.linalg.cond(R / sizes / sizes[:, None]) > _SINGULAR:
+    return bool(sizes.all() and np.linalg.cond(R / sizes / sizes[:, None]) <= _SINGULAR)
+
+
+def _require_regular(R: Array) -> None:
+    if not is_regular(R):
         raise np.linalg.LinAlgError("the plant is singular")
