@@ -67,8 +67,8 @@ def test_a_zero_at_rest_is_not_cancelled(rate, target):
         -np.diag([a, b]), [[0], [b]], [[a], [0]], [[-1, 2.25]], [[0, 0]], D12=[[1]], D21=[[1]]
     )
     result = bl.synthesize(plant, "full", target=target)
-    assert result.status == {None: "optimal", 2.2: "infeasible", 3.0: "feasible"}[target]
-    assert result.value >= 2.25 * (1 - 1e-9)
+    assert result.status == ("infeasible" if target == 2.2 else "optimal")
+    assert result.value >= 2.25 * (1 - 1e-9) and result.bound == pytest.approx(2.25)
 
 
 def test_state_feedback_is_optimal_in_h2_without_noise():

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmilang.numerics.arrays import EPS, Array, rounded
+from bmilang.numerics.arrays import Array, rounded
 from bmilang.numerics.clock import OutOfTime, checkpoint
 from bmilang.numerics.hinf.norm import peak_gain
 from bmilang.numerics.linalg.lyapunov import gramians
@@ -34,8 +34,6 @@ _BACKOFFS = (0.0, 1e-3, 1e-2, 0.1, 1.0)
 _FINE = 3e-4
 # A norm this far below the open loop's is as good as zero, and is not worth larger gains.
 _NEGLIGIBLE = 1e-5
-# A pole must decay at this share of what a search asks for, as in a proof by boxes.
-_SLOWEST = 1e-3
 _MOST_PACES = 3
 _LARGEST_LEVEL = 1e14
 
@@ -128,10 +126,10 @@ class FullOrder:
 
     def _decays(self, K: Matrices) -> bool:
         """A controller that cancels a zero on the boundary is stable by rounding, if at all."""
-        A = closed(self.plant, K)[0]
-        least = max(_SLOWEST * self.plant.least_decay, 100 * EPS * self.plant.discrete)
-        is_finite = np.isfinite(A).all()
-        return bool(is_finite and (self.plant.decay(np.linalg.eigvals(A)) > least).all())
+        A, plant = closed(self.plant, K)[0], self.plant
+        return bool(
+            np.isfinite(A).all() and (plant.decay(np.linalg.eigvals(A)) > plant.least_decay).all()
+        )
 
     def _realisations(self, K: Matrices) -> Iterator[Matrices]:
         checkpoint()
