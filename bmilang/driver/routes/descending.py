@@ -26,13 +26,15 @@ def ranked_designs(
 ) -> list[Iterate]:
     """The best first; unstable ones by their instability. One at the goal ends the list."""
     found: list[Iterate] = []
+    # An uncut design repeats the poles of its plant's weights, where a quick value can be far off.
+    is_uncut = any(one.found.order >= one.found.plant.states for one in designers)
     with budget.share(LEADING), budget.lifting(program.space.point):
         for x in (x for designer in designers for x in designer.points(budget)):
             if not (np.isfinite(x).all() and np.linalg.norm(x) < settings.radius):
                 continue
             if found and any(gain_weight(norm, x) > HEAVIEST for norm in program.loops):
                 continue
-            found.append(design := _judged(program, x, settings))
+            found.append(design := _judged(program, x, settings, is_uncut))
             budget.see(design)
             if budget.should_stop() or is_reached(program, design, settings):
                 break
@@ -43,10 +45,11 @@ def is_reached(program: Program, iterate: Iterate, settings: Settings) -> bool:
     return not iterate.rank[0] and (program.objective is None or iterate.value <= settings.goal)
 
 
-def _judged(program: Program, x: Vector, settings: Settings) -> Iterate:
+def _judged(program: Program, x: Vector, settings: Settings, is_uncut: bool) -> Iterate:
     design = evaluate(program, x, "riccati")
     if design.rank[0] < np.inf:
-        return confirm(program, design) if is_reached(program, design, settings) else design
+        is_decisive = is_uncut or is_reached(program, design, settings)
+        return confirm(program, design) if is_decisive else design
     instability = instability_of(program)
     excess = np.inf if instability is None else max(instability.value(x), 1e-300)
     return Iterate(x, np.inf, excess, phase="stabilise")
