@@ -9,7 +9,7 @@ from bmilang.compiler.rewrites.chain import Answer
 from bmilang.design.synthesis.design import Design
 from bmilang.driver.options import Options
 from bmilang.driver.routes.any_order import MOST_DESIGNED_STATES, FullOrderBound, vanishing_cost
-from bmilang.driver.running.budget import LEADING, Budget, Strategy
+from bmilang.driver.running.budget import PREPARING, Budget, Strategy
 from bmilang.errors import TooLargeError
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point, variables_of
@@ -53,10 +53,8 @@ def riccati_design(
     assert options.gap and model.cost is not None
     target, is_h2 = task.target or 0.0, task.objective == "h2"
     best = AnyOrder.of(OpenLoop.of(*plant._matrices()[:8], discrete=plant.dt > 0), is_h2)
-    with budget.share(LEADING):
-        bound = FullOrderBound(
-            model.cost, {model.cost: (best.plant, best.witness(budget.deadline))}
-        )
+    with budget.share(PREPARING):
+        best.witness(budget.deadline)
     designs = best.designs(budget.deadline, options.gap, target)
     try:
         matrices = around_feedthrough(designs[-1].controller, dense(plant.D22))
@@ -66,6 +64,7 @@ def riccati_design(
     with budget.lifting(lambda _: point):
         budget.note("riccati", value, 0.0)
         budget.announce(np.zeros(0))
+    bound = FullOrderBound(model.cost, {model.cost: (best.plant, best.witness(budget.deadline))})
     found = budget.keep(model, budget.examined(model, Answer(point, "riccati", (bound,))))
     if not found.feasible:
         return fallback(model, start, options, budget)

@@ -53,6 +53,8 @@ _ATTEMPTS = (
     _Attempt(negligible=1e-14, shift=1e-9, weak=1e-13),
     _Attempt(negligible=1e-8, shift=1e-4, weak=1e-3),
 )
+# Rounding grows along a chain of states, and can hide a zero from the attempt that succeeded.
+_COARSE = _Attempt(negligible=1e-8)
 _MOST_STEPS = 30
 # This share of the tolerance may go to making a witness simpler.
 _SPARE = 0.1
@@ -95,14 +97,17 @@ def hinf_witnesses(plant: OpenLoop, tol: float) -> Iterator[HinfWitness]:
     for attempt in _ATTEMPTS:
         with suppress(np.linalg.LinAlgError):
             if (yield from ascent.climb(attempt)):
-                return
+                break
+    if ascent.least_counted < _COARSE.negligible:
+        with suppress(np.linalg.LinAlgError):
+            yield from ascent.climb(_COARSE)
 
 
 class _Ascent:
     """It works in natural units, and yields witnesses in the plant's own."""
 
     def __init__(self, plant: OpenLoop, tol: float) -> None:
-        self.plant, self.tol, self.level = plant, tol, 0.0
+        self.plant, self.tol, self.level, self.least_counted = plant, tol, 0.0, np.inf
         x, w, _, z, _, self._rate = Units.of(plant)
         nz, nw = plant.D11.shape
         self._columns = np.r_[x, np.full(nw, w)], np.r_[1 / x / self._rate, np.full(nz, 1 / z)]
@@ -118,8 +123,9 @@ class _Ascent:
         self._unit = z / w
 
     def climb(self, attempt: _Attempt) -> Generator[HinfWitness, None, bool]:
-        """Say if it came to an end above zero, with no rank in doubt and every level confirmed."""
+        """Say if it came to an end above zero, with every level that it was promised confirmed."""
         sides = [Unseen(side, attempt.negligible, attempt.shift) for side in self.behaviours]
+        self.least_counted = min(side.least_counted for side in sides)
         found = list(_oscillations(sides, [np.r_[0.0, np.inf, side.zeros] for side in sides]))
         yield from self._confirmed(found, sides)
         promised = max((candidate.promised for candidate in found), default=0.0)
@@ -139,8 +145,7 @@ class _Ascent:
             promised, has_ended = max(promised, highest), level <= above
         last = (each for each in unchecked if each.promised * (1 + self.tol) >= level)
         yield from self._confirmed(last, sides)
-        is_clear = min(side.least_counted for side in sides) > _ATTEMPTS[-1].negligible
-        return has_ended and is_clear and 0 < promised <= self.level * (1 + self.tol)
+        return has_ended and 0 < promised <= self.level * (1 + self.tol)
 
     def _pair(self, families: Sequence[Family], weak: float) -> Iterator[_Candidate]:
         """The largest γ at which γ²W - γM - Z is singular, for the energies W and Z of w and z.

@@ -51,6 +51,7 @@ class SparseLoop:
         self.C2, self.D21 = np.asarray(dense(C2), dtype=float), dense(D21)
         self.matrix = UpdatedMatrix(A, self.B2K, self.C2, {} if factors is None else factors)
         self._last: tuple[complex, Resolvent] | None = None
+        self._A = A
 
     def solve(self, s: complex, X: Matrix) -> Array:
         """Return (sI - A - B2 K C2)⁻¹ X."""
@@ -100,6 +101,9 @@ class SparseLoop:
 
         The value is `inf` if an unstable pole is found. `hints` are frequencies near peaks.
         """
+        # A state that nothing moves, as in a controller of zeros, spares the search for poles.
+        if not (self.discrete or (self.B2K.any(axis=1) + abs(self._A).sum(axis=1).ravel()).all()):
+            return Norm.infinite()
         leading = self.leading_poles(1)[0]
         on_boundary = [self._pole_search.instability(pole) for pole in leading]
         if max(on_boundary, default=-np.inf) > -self._pole_search.rounding / 100:
