@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from bmilang.numerics.arrays import Vector, dense
 from bmilang.numerics.linalg.balancing import power_of_two
@@ -42,15 +41,18 @@ class Units(NamedTuple):
         of_column = np.r_[:n, np.full(nw, n), n + 1 : n + 1 + nu]
         of_row = np.r_[:n, np.full(nz, n + 1 + nu), n + 2 + nu : n + 2 + nu + ny]
         rows, columns = np.nonzero(M)
-        count, each = n + nu + ny + 3, np.arange(len(rows))
-        unknowns = np.r_[of_row[rows], np.full(len(rows), count - 1), of_column[columns]]
-        signs = np.r_[np.ones(len(rows)), rows < n, -np.ones(len(rows))]
-        fit = scipy.sparse.csr_array((signs, (np.tile(each, 3), unknowns)), (len(rows), count))
+        count = n + nu + ny + 3
+        # Each entry gives an equation in three of them; these sums are the normal equations.
+        unknowns = np.array([of_row[rows], np.full(len(rows), count - 1), of_column[columns]])
+        signs = np.array([np.ones(len(rows)), rows < n, -np.ones(len(rows))])
+        pairs, products = (count * unknowns[:, None] + unknowns).ravel(), signs[:, None] * signs
         digits, weights = np.log2(abs(M[rows, columns])), np.ones(len(rows))
         for _ in range(_REWEIGHTINGS):
-            normal = dense(fit.T @ fit.multiply(weights[:, None])) + _RIDGE * np.eye(count)
-            logarithms = np.linalg.solve(normal, fit.T @ (weights * digits))
-            weights = 1 / (1 + (np.minimum(digits - fit @ logarithms, 0.0) / _SPREAD) ** 2)
+            normal = np.bincount(pairs, (products * weights).ravel(), count**2).reshape(count, -1)
+            right = np.bincount(unknowns.ravel(), (signs * weights * digits).ravel(), count)
+            logarithms = np.linalg.solve(normal + _RIDGE * np.eye(count), right)
+            misfit = digits - (signs * logarithms[unknowns]).sum(axis=0)
+            weights = 1 / (1 + (np.minimum(misfit, 0.0) / _SPREAD) ** 2)
         x, w, u, z, y, rate = np.split(power_of_two(2**logarithms), np.cumsum([n, 1, nu, 1, ny]))
         return cls(x, float(w[0]), u, float(z[0]), y, float(rate[0]))
 
