@@ -38,12 +38,7 @@ class NoExactPoint(Exception):
 def restored(model: Model, point: Point, exempt: Sequence[Constraint] = ()) -> Point:
     """The point itself if it holds to rounding; or else one beside it that does, or nearly."""
     space = Space.of(model.variables)
-    sides = [
-        _Cuts(c, space)
-        for c in model.constraints
-        if isinstance(c, ExpressionConstraint) and c.expression.size
-        if not any(c is other for other in exempt)
-    ]
+    sides = [s for s in _sides(model, space) if not any(s.constraint is c for c in exempt)]
     given = point
     x = space.pack(point)
     scale, cost, is_small = np.maximum(abs(x), 1.0), 0.0, False
@@ -73,6 +68,20 @@ def restored(model: Model, point: Point, exempt: Sequence[Constraint] = ()) -> P
         return given
     assert worst is not None
     raise NoExactPoint(worst.constraint)
+
+
+def is_exact(model: Model, point: Point) -> bool:
+    """Whether the point misses no written constraint by more than the rounding of its terms."""
+    for side in _sides(model, Space.of(model.variables)):
+        side.examine(point)
+        if side.usage > 0:
+            return False
+    return True
+
+
+def _sides(model: Model, space: Space) -> list["_Cuts"]:
+    written = (c for c in model.constraints if isinstance(c, ExpressionConstraint))
+    return [_Cuts(c, space) for c in written if c.expression.size]
 
 
 class _Cuts:

@@ -62,27 +62,35 @@ class DualPoint(LowerBound):
     """`space` holds the linear equalities that have no multiplier, and the variables' bounds.
 
     What is left of the residual is charged at the size of `x`, the point that it is to prove.
+    `natural_size` is that of the cost, for where it has no size at `x`.
     """
 
     space: Space
     cost: Expression | None
     multipliers: Sequence[Multiplier]
     x: Vector
+    natural_size: float = 0.0
 
     def check(self) -> float:
-        return self._sum.bound(self.x) if _are_admissible(self.multipliers) else -math.inf
+        if not _are_admissible(self.multipliers):
+            return -math.inf
+        cost_size = self.natural_size + _lagrangian(self.space, self._cost).sizes @ abs(self.x)
+        return self._sum.bound(self.x, cost_size)
+
+    @property
+    def _cost(self) -> list[Multiplier]:
+        return [] if self.cost is None else [Multiplier(self.cost, np.ones((1, 1)))]
 
     @cached_property
     def _sum(self) -> Lagrangian:
-        cost = [] if self.cost is None else [Multiplier(self.cost, np.ones((1, 1)))]
-        whole = _lagrangian(self.space, [*cost, *self.multipliers])
+        whole = _lagrangian(self.space, [*self._cost, *self.multipliers])
         return _within_bounds(self.space, whole, BOUNDING)
 
-    def unit(self, cost: float, natural_size: float) -> float:
+    def unit(self, cost: float) -> float:
         """What the gap to a cost is relative to. A small bound is not zero for being small."""
         floor = ZERO_COST * self._sum.constant_size
         if min(cost, self.value) <= floor and max(cost, self.value) >= -floor:
-            floor = ZERO_COST * natural_size
+            floor = ZERO_COST * self.natural_size
         return max(abs(cost), floor, 1e-300)
 
     def within(self, accuracy: float = 0.0, resolution: float = 0.0) -> DualPoint:

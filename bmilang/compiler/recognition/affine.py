@@ -127,7 +127,7 @@ def gram_factor(gram: Array, tolerance: float = 1e-12) -> Array:
     from scipy.linalg.lapack import dpstrf
 
     diagonal = gram.diagonal()
-    present = diagonal > 1e-15 * diagonal.max(initial=0.0)
+    present = diagonal > 0
     N = np.zeros((max(present.sum(), 1), len(gram)))
     if not present.any():
         return N

@@ -3,12 +3,17 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bmilang.compiler.model import Model
-from bmilang.language.constraints import ExpressionConstraint
+from bmilang.compiler.operators.factored import ratio
+from bmilang.compiler.operators.operator import Operator
+from bmilang.compiler.space import Space
+from bmilang.language.constraints import Constraint, MatrixInequality
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.graph import evaluate, generic_point
-from bmilang.numerics.arrays import dense
+from bmilang.language.expressions.graph import generic_point
+from bmilang.numerics.arrays import Array
+from bmilang.numerics.sdp.certificates import is_semidefinite
 
 
 def assumed_definite(model: Model, matrices: Iterable[Expression]) -> tuple[str, ...]:
@@ -17,21 +22,33 @@ def assumed_definite(model: Model, matrices: Iterable[Expression]) -> tuple[str,
 
 
 def is_kept_definite(model: Model, X: Expression) -> bool:
-    written = (c for c in model.constraints if isinstance(c, ExpressionConstraint))
-    return any(_keeps_definite(constraint, X) for constraint in written)
+    return any(_keeps_definite(constraint, X) for constraint in model.constraints)
 
 
-def _keeps_definite(constraint: ExpressionConstraint, X: Expression) -> bool:
+def is_plain_cone(constraint: Constraint, X: Expression) -> bool:
+    """Whether it reads X ⪰ 0 or X ≻ 0, and no more."""
+    C = _floor(constraint, X)
+    return C is not None and not (C.any() or constraint._margin)
+
+
+def _keeps_definite(constraint: Constraint, X: Expression) -> bool:
     """Whether it reads X ≻ C with C ⪰ 0, or X ⪰ C with C ≻ 0."""
+    if (C := _floor(constraint, X)) is None:
+        return False
+    # Unlike eigenvalues, Cholesky is blind to the units of the rows.
+    is_definite = lapack.dpotrf(C)[1] == 0
+    return is_definite or (constraint._strict and is_semidefinite(C))
+
+
+def _floor(constraint: Constraint, X: Expression) -> Array | None:
+    """C, if the constraint says that a positive multiple of X is at least C."""
+    if not isinstance(constraint, MatrixInequality):
+        return None
     F = constraint.expression
-    if not constraint._is_matrix or F.degree != 1 or set(F.variables()) != set(X.variables()):
-        return False
-    C = dense(evaluate(F, {v: np.zeros(v._dims) for v in F.variables()}))
-    point = generic_point(F.variables())
-    value, own = dense(evaluate(F, point)), dense(evaluate(X, point))
-    if own.shape != value.shape:
-        return False
-    factor = ((C - value) * own).sum() / (own * own).sum()
-    is_plain = factor > 0 and abs(C - factor * own - value).max() <= 1e-12 * abs(value).max()
-    least = np.linalg.eigvalsh(C)[0]
-    return bool(is_plain and (least > 0 or (constraint._strict and least == 0)))
+    if F.degree != 1 or F._dims != X._dims or set(F.variables()) != set(X.variables()):
+        return None
+    space = Space.of(F.variables())
+    zero, direction = np.zeros(space.size), space.pack(generic_point(F.variables()))[None]
+    # A difference of two values would lose the slope beside a large C.
+    slope, own = (Operator.of(M, space).derivative(zero, direction)[0] for M in (F, X))
+    return Operator.of(F, space).value(zero) if ratio(slope, own) < 0 else None

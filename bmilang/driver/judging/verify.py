@@ -13,7 +13,7 @@ from bmilang.compiler.evidence.base import Evidence
 from bmilang.compiler.model import Model
 from bmilang.compiler.recognition.audit import audit, certificates_at
 from bmilang.compiler.recognition.certificate import Finding, examine
-from bmilang.compiler.restoration import NoExactPoint, restored
+from bmilang.compiler.restoration import NoExactPoint, is_exact, restored
 from bmilang.compiler.rewrites.bound_decay import BoundDecay
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.driver.results.worst_case import Scenario, WorstCase
@@ -93,7 +93,11 @@ class Robustness(Evidence):
 def verify_answer(model: Model, answer: Answer, full_check: bool) -> Verification:
     """An uncertain model has no check but by the evidence for all its cases."""
     if not model.uncertain:
-        return verify(model, {v: answer.point[v] for v in model.variables}, full_check)
+        checked = verify(model, {v: answer.point[v] for v in model.variables}, full_check)
+        # In small units a tolerance excuses anything, so only an exact point beats a certificate.
+        if answer.is_impossible and checked.feasible and not is_exact(model, checked.point):
+            return replace(checked, complaint="The constraints hold only within a tolerance.", warning="")
+        return checked
     for cases in answer.of_kind(Robustness):
         return cases.check()
     unchecked = Verification(model, answer.point, math.inf, math.inf, None, "sampled", _UNCHECKED)

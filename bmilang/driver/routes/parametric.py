@@ -69,10 +69,11 @@ class ParametricLmi:
             return None
         pairs = list(zip(self._constraints, found.multipliers, strict=True))
         space = replace(self._moving, offset=at.copy())
-        dual = DualPoint(space, self._cost.expression, [Multiplier.of(*p) for p in pairs], found.x)
+        multipliers = [Multiplier.of(*pair) for pair in pairs]
+        dual = DualPoint(space, self._cost.expression, multipliers, found.x, found.cost_size)
         at[self._free] = found.x
         cost = self._cost.value(at).item()
-        unit = dual.unit(cost, found.cost_size)
+        unit = dual.unit(cost)
         if not (gap := abs(cost - dual.value) / unit) <= tol:
             return None
         duals = {
@@ -81,7 +82,8 @@ class ParametricLmi:
         }
         evidence = dual.within(LENIENCY * tol, LENIENCY * tol * unit)
         answer = Answer(self._space.point(at), "convex", (evidence,), gap, duals)
-        return self._chain.invert(answer)
+        answer = self._chain.invert(answer)
+        return replace(answer, point={v: x for v, x in answer.point.items() if not v._is_parameter})
 
     def _part(self, constraint: ExpressionConstraint, F: Operator, at: Vector) -> Part:
         A, b, margin = F.derivative(at, self._directions), F.value(at), constraint._margin or 0.0

@@ -20,6 +20,9 @@ from bmilang.numerics.arrays import EPS, Array, Vector
 # The share of its terms that an entry of the residual may keep. For a bound, what is left is also
 # charged at the answer's own size. Infeasibility has no answer, so it allows rounding alone.
 BOUNDING, REFUTING = 1e-9, 1e-14
+# In a thin wedge, huge multipliers cancel each other and leave the cost itself as the residual.
+# So at the answer, the residual may be worth no more than this share of the cost's terms.
+_DOUBTFUL = 1e-3
 # With a unit diagonal, an eigenvalue of Z below this times its side is rounding.
 _ZERO_EIGENVALUE = 8 * EPS
 # A feasible LMI whose solutions are too ill-conditioned for floats has a near certificate, whose
@@ -46,9 +49,12 @@ class Lagrangian(NamedTuple):
         """What the residual and its rounding can be worth, for entries of x up to `reach`."""
         return float((abs(self.residual) + EPS * self.sizes) @ reach)
 
-    def bound(self, x: Vector) -> float:
-        """No feasible point costs less; -inf if the residual does not cancel."""
-        if not self.cancelled(BOUNDING).all():
+    def bound(self, x: Vector, cost_size: float) -> float:
+        """No feasible point costs less; -inf if the residual does not cancel.
+
+        `cost_size` is the summed size of the cost's terms at x.
+        """
+        if not self.cancelled(BOUNDING).all() or self.doubt(abs(x)) > _DOUBTFUL * cost_size:
             return -math.inf
         return self.constant - EPS * self.constant_size - self.doubt(abs(x))
 

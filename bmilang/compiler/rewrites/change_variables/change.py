@@ -9,6 +9,7 @@ import numpy as np
 
 from bmilang.compiler.model import Model
 from bmilang.compiler.operators.factored import ratio
+from bmilang.compiler.recognition.definite import is_plain_cone
 from bmilang.compiler.rewrites.change_variables.congruence import congruences
 from bmilang.compiler.rewrites.change_variables.squares import Square, root_of, split_squares
 from bmilang.compiler.rewrites.change_variables.words import (
@@ -26,6 +27,7 @@ from bmilang.language.constraints import (
     Equality,
     ExpressionConstraint,
     MatrixInequality,
+    strict,
 )
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import as_expression
@@ -45,6 +47,7 @@ class Change:
         self.meanings: dict[Symbol, Word] = {}
         self.steps: list[str] = []
         self._positive, self._bounds = set(positive), bounds
+        self._inverses: list[Expression] = []
         self._added: list[Constraint] = []
         self._traces: dict[Symbol, tuple[Expression, bool]] = {}
         self._sides: dict[Symbol, Array] = {}
@@ -60,6 +63,7 @@ class Change:
             Z = Symbol(diag(reciprocal), True, reciprocal)
         elif old.bounds is None and _keeps_pattern(old.pattern, old.pattern):
             Z = Symbol(Variable(old.shape, name=name, symmetric=True, pattern=old.pattern), True)
+            self._inverses.append(Z.expression)
         else:
             raise NoChange
         self.meanings[X] = Word.of(Letter(Z, is_inverse=True))
@@ -136,6 +140,12 @@ class Change:
         if cost is not None:
             words = self._rewritten(cost[1], is_monotone=True)
             objective = LargestEntry(cost[0] if words is None else self._upper_trace(words, 1)[0])
+        # An inverse is never singular. Said so, a certificate can refute a model that only a
+        # singular one would meet.
+        for Z in self._inverses:
+            kept = [c for c in kept if not is_plain_cone(c, Z)]
+            kept.append(definite := strict(Z >> 0))
+            definite._margin = 0.0
         return Model(objective, (*kept, *self._added))
 
     def _rewritten(self, words: list[Word], is_monotone: bool) -> list[Word] | None:

@@ -9,6 +9,7 @@ import numpy as np
 from bmilang.compiler.operators.factored import ratio
 from bmilang.compiler.rewrites.change_variables.words import Letter, Symbol, Word, between, product
 from bmilang.numerics.arrays import Array, symmetric
+from bmilang.numerics.sdp.certificates import is_semidefinite
 
 # Every subset of them is tried.
 _MOST_WINDOWS = 7
@@ -69,9 +70,7 @@ def _is_below_constant(block: list[Word], is_own: Callable[[Word], bool]) -> boo
         return False
     factors = [np.prod([ratio(C, np.eye(len(C))) for C in word.constants]) for word in own]
     constant = sum((word.constants[0] for word in others), np.zeros((1, 1)))
-    return bool(
-        all(factors) and sum(factors) < 0 and np.linalg.eigvalsh(symmetric(constant))[0] >= 0
-    )
+    return bool(all(factors) and sum(factors) < 0 and is_semidefinite(symmetric(constant)))
 
 
 def _is_just(letters: tuple, scalars: frozenset, word: Word) -> bool:

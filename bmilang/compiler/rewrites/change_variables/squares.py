@@ -8,7 +8,6 @@ import numpy as np
 
 from bmilang.compiler.operators.factored import ratio
 from bmilang.compiler.recognition.affine import gram_factor
-from bmilang.compiler.recognition.probe import agree
 from bmilang.compiler.rewrites.change_variables.words import (
     NoChange,
     Scalars,
@@ -17,6 +16,10 @@ from bmilang.compiler.rewrites.change_variables.words import (
     between,
 )
 from bmilang.numerics.arrays import Array, symmetric
+from bmilang.numerics.sdp.certificates import entry_sizes
+
+# N'N may miss an entry of G by this share of √(Gᵢᵢ Gⱼⱼ), so a row counts however small its units.
+_ROOT_ERROR = 1e-12
 
 
 class Square(NamedTuple):
@@ -112,6 +115,6 @@ def root_of(gram: Array) -> Array:
     """N with N'N the symmetric part of the matrix, if that is semidefinite."""
     gram = symmetric(gram)
     N = gram_factor(gram, tolerance=1e-14)
-    if not agree(gram, N.T @ N):
+    if not (abs(gram - N.T @ N) <= _ROOT_ERROR * entry_sizes(gram)).all():
         raise NoChange
     return N

@@ -34,10 +34,10 @@ def with_bound(stacked: Stacked, lmi: Lmi, best: Iterate, Z: Stacks, tol: float)
     """`best` with the multiplier Z, any bound that it proves, and the relative gap to that."""
     program, accuracy = stacked.program, LENIENCY * tol
     duals = user_duals(program, best.x, stacked.by_block(Z, np.zeros(0)))
-    dual = _first_bound(stacked, chain([Z], purified(lmi, Z)), best.x)
+    dual = _first_bound(stacked, chain([Z], purified(lmi, Z)), best.x, lmi.cost_unit)
     if dual is None:
         return replace(best, duals=duals, stationarity=math.inf)
-    unit = dual.unit(best.value, lmi.cost_unit)
+    unit = dual.unit(best.value)
     gap = abs(best.value - dual.value) / unit
     # Only a bound that is close enough ends the search.
     closeness = {"accuracy": accuracy, "resolution": accuracy * unit} if gap <= accuracy else {}
@@ -50,10 +50,10 @@ def with_bound(stacked: Stacked, lmi: Lmi, best: Iterate, Z: Stacks, tol: float)
     )
 
 
-def _first_bound(stacked: Stacked, candidates: Iterable[Stacks], x: Vector) -> DualPoint | None:
+def _first_bound(stacked: Stacked, candidates: Iterable[Stacks], x: Vector, cost_unit: float) -> DualPoint | None:
     program = stacked.program
     cost = None if program.cost is None else program.cost.expression
-    duals = (DualPoint(program.space, cost, _multipliers(stacked, Z), x) for Z in candidates)
+    duals = (DualPoint(program.space, cost, _multipliers(stacked, Z), x, cost_unit) for Z in candidates)
     return next((dual for dual in duals if dual.value > -math.inf), None)
 
 
