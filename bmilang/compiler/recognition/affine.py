@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,11 +16,17 @@ from bmilang.language.atoms.matrix import reshape
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.linalg.balancing import power_of_two
 
 MatrixFunction = Callable[[Vector], Array]
 
 # A long step makes a difference exact, however large the constant is beside it.
 _LONG_STEP = 2.0**30
+# A square is sampled at least this far out, to stand clear of the linear terms.
+_SHORT_STEP = 2.0**6
+# A function with rounding errors is sampled at the first of these steps that changes an entry by
+# that share.
+_GROWING_STEPS, _SEEN = 2.0 ** np.arange(0, 91, 10), 1e-4
 _MOST_COEFFICIENTS = 2000
 
 
@@ -55,19 +62,44 @@ def fit(function: MatrixFunction, probe: Probe, level: int | None, exact: bool =
     y = probe.random_y()
     expected = function(moved(y, level, 1.0))
     base = moved(np.zeros(probe.size) if exact else probe.random_y(), level, 1.0)
-    origin, step = function(base), _LONG_STEP if exact else 1.0
-    noise = 0.0 if exact else 1e-11 * abs(origin)
+    origin = function(base)
     terms = [
         Term(k, left, right)
         for k in range(probe.size)
         if k != level
-        for left, right in _crosses(
-            (function(moved(base, k, base[k] + step)) - origin) / step, noise
-        )
+        for left, right in _crosses(*_slope(function, base, origin, k, exact))
     ]
     fitted = Affine(2 * origin - Affine(origin, terms).at(base), terms)
+    if not exact:
+        fitted = _with_small_constants(fitted, function, moved(base / _LONG_STEP**3, level, 1.0), origin)
     if not agree(expected, fitted.at(y)):
         raise Mismatch("its system matrices are not affine in the other variables")
+    return fitted
+
+
+def _slope(
+    function: MatrixFunction, base: Vector, origin: Array, k: int, exact: bool
+) -> tuple[Array, Array | float]:
+    """The derivative in y[k], and its error. The step grows until it is seen beside the origin."""
+    for step in (_LONG_STEP,) if exact else _GROWING_STEPS:
+        change = function(moved(base, k, base[k] + step)) - origin
+        if (abs(change) > _SEEN * abs(origin)).any():
+            break
+    return change / step, 0.0 if exact else 1e-11 * abs(origin) / step
+
+
+def _with_small_constants(
+    fitted: Affine, function: MatrixFunction, small: Vector, origin: Array
+) -> Affine:
+    """Entries of the constant that are lost beside the terms at `origin`, read at a `small` y."""
+    if not (is_lost := abs(fitted.constant) < _SEEN * abs(origin)).any():
+        return fitted
+    terms = Affine(0 * origin, fitted.terms).at(small)
+    with suppress(Mismatch):
+        constant = function(small) - terms
+        if (abs(constant - fitted.constant) <= 1e-9 * abs(origin))[is_lost].all():
+            constant = np.where(abs(constant) > 4 * abs(terms), constant, 0.0)
+            return Affine(np.where(is_lost, constant, fitted.constant), fitted.terms)
     return fitted
 
 
@@ -76,12 +108,14 @@ def _crosses(M: Array, noise: Array | float) -> list[tuple[Vector, Vector]]:
     if not np.isfinite(M).all():
         raise Mismatch("its system matrices are not affine in the other variables")
     crosses: list[tuple[Vector, Vector]] = []
-    floor = noise * 100 + 1e-11 * abs(M).max(initial=0.0)
+    # Each entry has its own floor, since the rows may be in any units.
+    floor = noise * 100 + 1e-11 * abs(M)
     M = np.where(abs(M) > noise, M, 0.0)
     while (abs(M) > floor).any() and len(crosses) < min(M.shape):
-        i, j = np.unravel_index(abs(M).argmax(), M.shape)
+        i, j = np.unravel_index((abs(M) * (abs(M) > floor)).argmax(), M.shape)
         crosses.append((M[:, j], M[i] / M[i, j]))
-        M = M - np.outer(*crosses[-1])
+        cross = np.outer(*crosses[-1])
+        M, floor = M - cross, floor + 1e-11 * abs(cross)
     return crosses
 
 
@@ -94,23 +128,24 @@ def square_root(Q: MatrixFunction, probe: Probe, level: int | None) -> Affine:
         raise Mismatch("the other variables have too many entries")
     zero = moved(np.zeros(probe.size), level, 1.0)
     Q0 = Q(zero)
-    step = 2.0**6
-    active, rights, mixed, singles = [], [], [], []
+    active, rights, mixed, singles, steps = [], [], [], [], []
     for k in (k for k in range(probe.size) if k != level):
+        step = _visible_step(Q0, Q(moved(zero, k, _LONG_STEP**3)) - Q0)
         plus, minus = Q(moved(zero, k, step)) - Q0, Q(moved(zero, k, -step)) - Q0
         square, cross = (plus + minus) / (2 * step**2), (plus - minus) / (2 * step)
         if square.diagonal().max(initial=0.0) > 1e-13 * abs(plus).max(initial=0.0) / step**2:
             r = square[square.diagonal().argmax()]
             r = r / np.linalg.norm(r)
             active.append(k)
+            steps.append(step)
             rights.append(r)
             singles.append(plus)
             mixed.append(cross @ r - r * (r @ cross @ r) / 2)
     inner = np.zeros((len(active), len(active)))
     for a, b in itertools.combinations_with_replacement(range(len(active)), 2):
-        both = moved(zero, active[a], step)
-        both[active[b]] += step
-        product = (Q(both) - Q0 - singles[a] - singles[b]) / step**2
+        both = moved(zero, active[a], steps[a])
+        both[active[b]] += steps[b]
+        product = (Q(both) - Q0 - singles[a] - singles[b]) / (steps[a] * steps[b])
         overlap = rights[a] @ rights[b]
         inner[a, b] = inner[b, a] = rights[a] @ product @ rights[b] / (1 + overlap**2)
     S = np.reshape(mixed, (len(active), len(Q0)))
@@ -120,6 +155,15 @@ def square_root(Q: MatrixFunction, probe: Probe, level: int | None) -> Affine:
     if not agree(Q(y), root.at(y).T @ root.at(y)):
         raise Mismatch("its constant part is not of the form C'C")
     return root
+
+
+def _visible_step(Q0: Array, far: Array) -> float:
+    """A step whose square is not lost beside Q0; `far` is the change over `_LONG_STEP` cubed."""
+    j = far.diagonal().argmax() if len(far) else None
+    if j is None or not 0 < far[j, j] < np.inf:
+        return _SHORT_STEP
+    matching = _LONG_STEP**3 * np.sqrt(abs(Q0[j, j]) / far[j, j])
+    return float(power_of_two(max(matching, _SHORT_STEP)))
 
 
 def gram_factor(gram: Array, tolerance: float = 1e-12) -> Array:

@@ -14,6 +14,7 @@ from bmilang.numerics.arrays import Array, Matrix, Vector, transposed
 from bmilang.numerics.sdp.certificates import REFUTING, Lagrangian, diagonal_roots, entry_sizes
 from bmilang.numerics.sdp.frames import Frames
 from bmilang.numerics.sdp.kronecker import KroneckerSum, MatrixSlot
+from bmilang.numerics.sdp.logarithms import row_exponents
 from bmilang.numerics.sdp.maps import LargeBlocks, StackMap, powered
 
 Stacks = list[Array]
@@ -22,6 +23,8 @@ Stacks = list[Array]
 _MOST_BALANCING_ROUNDS = 30
 # Balancing stops once no squared row changes by more than this factor.
 _BALANCED = 1.3
+# Up to these sizes, balancing the logarithms of all coefficients costs less than a few steps.
+_FEW_UNKNOWNS, _FEW_COEFFICIENTS = 400, 500_000
 # Rounding can make the Schur complement indefinite; its diagonal is then raised by these shares.
 _RIDGES = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6)
 # Coefficients that depend on each other are parted by this share of their length.
@@ -106,7 +109,7 @@ class Lmi:
         if self.given_units is not None:
             return self.given_units
         squared, pattern = self.squared, self._powered(0)
-        ones, weights = [np.ones(b.shape) for b in self.b], [np.ones(b.shape[:2]) for b in self.b]
+        ones, weights = [np.ones(b.shape) for b in self.b], self._first_weights()
         counts = np.append(pattern.adjoint(ones), inner(pattern.b, ones))
         row_counts = [F.sum(axis=2) for F in pattern.value(np.ones(len(self.c)))]
         for _ in range(_MOST_BALANCING_ROUNDS):
@@ -119,6 +122,18 @@ class Lmi:
                 break
             weights = [w * np.sqrt(change) for w, change in zip(weights, changes, strict=True)]
         return Units(np.sqrt(x[:-1] / x[-1]), [(w * x[-1] ** 0.5) ** -0.5 for w in weights])
+
+    def _first_weights(self) -> Stacks:
+        """Squared row factors that do not depend on the model's units, if that is affordable.
+
+        Means of squares overlook small entries, so from ones the iteration can stop far too soon.
+        """
+        rows, entries = sum(b.size // b.shape[1] for b in self.b), sum(b.size for b in self.b)
+        n = len(self.c)
+        if not (0 < n * entries <= _FEW_COEFFICIENTS and n + rows <= _FEW_UNKNOWNS):
+            return [np.ones(b.shape[:2]) for b in self.b]
+        pairs = zip(self.coefficients, self.b, strict=True)
+        return [np.exp(2 * u) for u in row_exponents([np.vstack([A, b[None]]) for A, b in pairs])]
 
     @cached_property
     def identity(self) -> Stacks:
