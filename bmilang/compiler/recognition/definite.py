@@ -22,7 +22,9 @@ def assumed_definite(model: Model, matrices: Iterable[Expression]) -> tuple[str,
 
 
 def is_kept_definite(model: Model, X: Expression) -> bool:
-    return any(_keeps_definite(constraint, X) for constraint in model.constraints)
+    """Whether a constraint reads X ≻ C with C ⪰ 0, or X ⪰ C with C ≻ 0."""
+    floors = ((_floor(c, X), c._strict) for c in model.constraints)
+    return any(C is not None and is_floor_definite(C, is_strict) for C, is_strict in floors)
 
 
 def is_plain_cone(constraint: Constraint, X: Expression) -> bool:
@@ -31,13 +33,9 @@ def is_plain_cone(constraint: Constraint, X: Expression) -> bool:
     return C is not None and not (C.any() or constraint._margin)
 
 
-def _keeps_definite(constraint: Constraint, X: Expression) -> bool:
-    """Whether it reads X ≻ C with C ⪰ 0, or X ⪰ C with C ≻ 0."""
-    if (C := _floor(constraint, X)) is None:
-        return False
-    # Unlike eigenvalues, Cholesky is blind to the units of the rows.
-    is_definite = lapack.dpotrf(C)[1] == 0
-    return is_definite or (constraint._strict and is_semidefinite(C))
+def is_floor_definite(C: Array, is_strict: bool) -> bool:
+    """Whether all that is above C is definite. Cholesky is blind to the units of the rows."""
+    return bool(is_semidefinite(C) if is_strict else lapack.dpotrf(C)[1] == 0)
 
 
 def _floor(constraint: Constraint, X: Expression) -> Array | None:

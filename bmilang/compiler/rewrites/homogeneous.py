@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from bmilang.compiler.evidence.base import LowerBound, Stationary
+from bmilang.compiler.evidence.base import Evidence, LowerBound, Stationary
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer, Chain, Rewrite
 from bmilang.compiler.rewrites.change_variables.rewrite import ChangeVariables
@@ -73,7 +73,6 @@ class FixMultiplier(Rewrite):
         return kept | {v: point[v] / size for v in scaled if v in point and size > 0}
 
     def invert(self, answer: Answer) -> Answer:
-        """Nothing was proved about a multiplier of zero, so an optimum is only a local one."""
         assert self._found is not None
         multiplier, scaled, normalisation = self._found
         point = self.original.completed({**answer.point, multiplier: np.ones((1, 1))})
@@ -82,16 +81,19 @@ class FixMultiplier(Rewrite):
         )
         size = at_zero / (at_zero - at_one) if at_zero != at_one else 0.0
         size *= 1 + _SPARE * np.sign(at_zero) * (not isinstance(normalisation, Equality))
-        local = [item for item in answer.evidence if not isinstance(item, LowerBound)]
-        local += [
-            Stationary(answer.stationarity, dual.accuracy)
-            for dual in answer.of_kind(LowerBound)
-            if dual.accuracy and np.isfinite(dual.value)
-        ]
-        answer = replace(answer, duals={}, evidence=(), alternatives=())
+        answer = replace(answer, duals={}, alternatives=())
+        if any(constraint._margin for constraint in self._written):
+            answer = replace(answer, evidence=tuple(_as_local(answer)))
         if size > 0 and not self.original.rank(found := _grown(point, scaled, size))[0]:
-            return replace(answer, point=found, evidence=tuple(local))
-        return replace(answer, point=point, unfinished={})
+            return replace(answer, point=found)
+        return answer.moved(point, unfinished={})
+
+    def assumptions(self) -> tuple[str, ...]:
+        assert self._found is not None
+        multiplier = self._found[0]
+        own = (c for c in self._written if set(c.expression.variables()) == {multiplier})
+        allows_zero = all(c._check({multiplier: np.zeros((1, 1))}).holds for c in own)
+        return (f"{multiplier.name} is positive.",) * allows_zero
 
     def notes(self) -> tuple[str, ...]:
         if self._found is None:
@@ -158,6 +160,15 @@ class DropSizes(Rewrite):
                 return replace(answer, point=point, duals={}, alternatives=())
             point = _grown(point, self._scaled, self._factor)
         return Answer(self.original.completed({}), answer.method, unfinished={})
+
+
+def _as_local(answer: Answer) -> Iterator[Evidence]:
+    """A margin does not scale with the point, so a bound that depends on it is none."""
+    for item in answer.evidence:
+        if not isinstance(item, LowerBound):
+            yield item
+        elif item.accuracy and np.isfinite(item.value):
+            yield Stationary(answer.stationarity, item.accuracy)
 
 
 def _holds_strictly(constraint: ExpressionConstraint, point: Point) -> bool:

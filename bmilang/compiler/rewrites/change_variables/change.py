@@ -29,13 +29,12 @@ from bmilang.language.constraints import (
     MatrixInequality,
     strict,
 )
-from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry
-from bmilang.numerics.arrays import Array, dense, symmetric
+from bmilang.numerics.arrays import Array, symmetric
 
 Spelled = tuple[ExpressionConstraint, list[Word]]
 
@@ -47,7 +46,7 @@ class Change:
         self.meanings: dict[Symbol, Word] = {}
         self.steps: list[str] = []
         self._positive, self._bounds = set(positive), bounds
-        self._inverses: list[Expression] = []
+        self.inverses: list[Expression] = []
         self._added: list[Constraint] = []
         self._traces: dict[Symbol, tuple[Expression, bool]] = {}
         self._sides: dict[Symbol, Array] = {}
@@ -63,7 +62,7 @@ class Change:
             Z = Symbol(diag(reciprocal), True, reciprocal)
         elif old.bounds is None and _keeps_pattern(old.pattern, old.pattern):
             Z = Symbol(Variable(old.shape, name=name, symmetric=True, pattern=old.pattern), True)
-            self._inverses.append(Z.expression)
+            self.inverses.append(Z.expression)
         else:
             raise NoChange
         self.meanings[X] = Word.of(Letter(Z, is_inverse=True))
@@ -110,11 +109,7 @@ class Change:
         """The point with the values of the variables that went."""
         values = dict(point)
         for symbol, word in self.meanings.items():
-            M = word.constants[0]
-            for letter, C in zip(word.letters, word.constants[1:], strict=True):
-                X = dense(graph.evaluate(letter.symbol.expression, point))
-                X = X.T if letter.is_transposed else X
-                M = (np.linalg.solve(X.T, M.T).T if letter.is_inverse else M @ X) @ C
+            M = word.value(point)
             if symbol in self._sides:
                 M = np.linalg.solve(self._sides[symbol].T, M.T).T
             variable = symbol.variable
@@ -142,7 +137,7 @@ class Change:
             objective = LargestEntry(cost[0] if words is None else self._upper_trace(words, 1)[0])
         # An inverse is never singular. Said so, a certificate can refute a model that only a
         # singular one would meet.
-        for Z in self._inverses:
+        for Z in self.inverses:
             kept = [c for c in kept if not is_plain_cone(c, Z)]
             kept.append(definite := strict(Z >> 0))
             definite._margin = 0.0

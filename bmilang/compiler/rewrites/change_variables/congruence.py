@@ -1,13 +1,16 @@
 """The congruences that can turn P into P⁻¹ in an inequality, and the signs that it implies."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import combinations
 
 import numpy as np
 
 from bmilang.compiler.operators.factored import ratio
-from bmilang.compiler.rewrites.change_variables.words import Letter, Symbol, Word, between, product
+from bmilang.compiler.recognition.definite import is_floor_definite
+from bmilang.compiler.rewrites.change_variables.squares import split_squares
+from bmilang.compiler.rewrites.change_variables.words import Letter, NoChange, Symbol, Word, between, product, substituted
 from bmilang.numerics.arrays import Array, symmetric
 from bmilang.numerics.sdp.certificates import is_semidefinite
 
@@ -61,6 +64,32 @@ def semidefinite_symbols(words: list[Word]) -> Iterator[Symbol]:
         entry = between(unit, words, unit.T)
         if power == 1 and _is_below_constant(entry, partial(_is_just, (), word.scalars)):
             yield symbol
+
+
+def keeps_regular(
+    words: list[Word], is_strict: bool, P: Symbol, is_positive: Callable[[Symbol], bool]
+) -> bool:
+    """Whether `words` ⪯ 0 fails for a singular P ⪰ 0, as P F + F'P + I ⪯ 0 does.
+
+    Between v' and v with P v = 0, the words that begin or end with P vanish.
+    """
+
+    def begins_with_P(word: Word) -> bool:
+        C = word.constants[0]
+        return word.letters[:1] == (Letter(P),) and bool(ratio(C, np.eye(len(C))))
+
+    # Squares are read around an inverse, and P has the sign of its own.
+    as_middle = {P: Word.of(Letter(P, is_inverse=True))}
+    for E in (E for symbol, E in windows(words, is_inverse=False) if symbol is P):
+        block = between(_left_inverse(E), words, _left_inverse(E).T)
+        rest = [word for word in block if not (begins_with_P(word) or begins_with_P(word.T))]
+        with suppress(NoChange):
+            affine, _ = split_squares(substituted(rest, as_middle), is_positive)
+            if not any(word.letters or word.scalars for word in affine):
+                C = symmetric(sum((w.constants[0] for w in affine), np.zeros((E.shape[1],) * 2)))
+                if is_floor_definite(C, is_strict):
+                    return True
+    return False
 
 
 def _is_below_constant(block: list[Word], is_own: Callable[[Word], bool]) -> bool:

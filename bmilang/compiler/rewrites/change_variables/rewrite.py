@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +18,8 @@ from bmilang.compiler.recognition.definite import assumed_definite
 from bmilang.compiler.restoration import NoExactPoint, restored
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
 from bmilang.compiler.rewrites.change_variables.change import Change, Spelled
-from bmilang.compiler.rewrites.change_variables.congruence import semidefinite_symbols
+from bmilang.compiler.rewrites.change_variables.congruence import keeps_regular, semidefinite_symbols
+from bmilang.compiler.rewrites.change_variables.conditioning import growths, holds_clearly
 from bmilang.compiler.rewrites.change_variables.words import Letter, NoChange, Speller, Symbol, Word
 from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
 from bmilang.compiler.rewrites.fix_scalars import complicating_scalars
@@ -32,6 +35,17 @@ _LARGEST = 6000
 _MOST_CHOICES = 3
 # An earlier, better conditioned point counts as optimal if it loses no more than this share.
 _KEPT_SHARE = 1e-4
+# Beside that of the first feasible point, a gain beyond the first factor gives way to a smaller one
+# within the gap. Beyond the second, it leaves the plant few digits in the loop, and is warned of.
+_MODERATE, _EXCESSIVE = 1e5, 1e9
+
+
+class _Step(NamedTuple):
+    """A point on the solver's path, and the `growths` of its gains."""
+
+    point: Point
+    cost: float
+    growth: float
 
 
 class ChangeVariables(Rewrite):
@@ -40,10 +54,12 @@ class ChangeVariables(Rewrite):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self._found: tuple[Change, Model] | None = None
+        self._search: _Search | None = None
         has_matrix = any(v.ndim == 2 for v in model.variables)
         if model.is_plain and has_matrix and model.degree > 1 and model.entries <= _LARGEST:
             with suppress(NoChange, RecursionError), np.errstate(all="ignore"):
-                self._found = _Search(model).find()
+                self._search = _Search(model)
+                self._found = self._search.find()
 
     def accepts(self) -> bool:
         return self._found is not None
@@ -75,57 +91,84 @@ class ChangeVariables(Rewrite):
         violation, best = model.rank(answer.point)
         if violation and model.degree <= 1:
             return fallen.moved(fallen.point)
-        limit = best + _KEPT_SHARE * abs(best) + 1e-9
-        chosen = None if violation else self._sound_point(answer, limit)
+        within_gaps = (bound.value + bound.resolution for bound in answer.of_kind(LowerBound))
+        limit = max([best + _KEPT_SHARE * abs(best), *within_gaps])
+        path = [] if violation else self._from_moderate_gain(answer, limit)
+        chosen = self._sound_point(path, limit)
         if chosen is None:
             return fallen.moved(fallen.point, unfinished={})
-        if model.cost is None or (chosen[1] and answer.has_converged):
+        fallen = replace(fallen, point=chosen.point, warnings=_warnings(chosen))
+        if model.cost is None or (chosen.cost <= limit and answer.has_converged):
             evidence = (
                 Derived.of(item, loss=_KEPT_SHARE) if isinstance(item, LowerBound) else item
                 for item in answer.evidence
             )
-            return replace(fallen, point=chosen[0], evidence=tuple(evidence))
+            return replace(fallen, evidence=tuple(evidence))
         # Where only conditioning keeps the answer from its bound, a local search cannot help.
         unfinished: Point | None = None if answer.method == "convex" else {}
-        return fallen.moved(chosen[0], unfinished=unfinished)
+        return fallen.moved(chosen.point, unfinished=unfinished)
 
-    def _sound_point(self, answer: Answer, limit: float) -> tuple[Point, bool] | None:
-        """A point whose loops survive rounding, and whether it costs no more than the limit.
-
-        Among those that do, one is preferred that plain eigenvalues also show to be feasible.
-        """
-        passed_over: list[tuple[Point, bool]] = []
-        for point, cost in self._feasible_points(answer):
-            is_plain = all(c._check(point).excess <= 0 for c in self._inequalities)
-            if cost <= limit and not is_plain:
-                passed_over.append((point, True))
-                continue
-            waiting = [(point, True)] if cost <= limit else [*passed_over[::-1], (point, False)]
-            passed_over = passed_over if cost <= limit else []
-            for candidate in waiting:
-                if is_sound(self.original, candidate[0]):
-                    return candidate
-        return next((c for c in passed_over[::-1] if is_sound(self.original, c[0])), None)
-
-    def _feasible_points(self, answer: Answer) -> Iterator[tuple[Point, float]]:
+    def _from_moderate_gain(self, answer: Answer, limit: float) -> list[_Step]:
+        """The solver's points, the best first, but for huge gains that the limit can do without."""
         assert self._found is not None
-        for point in (answer.point, *answer.alternatives):
+        change, model = self._found
+        points = [answer.point, *answer.alternatives]
+        costs = (0.0 if model.cost is None else model.cost._evaluate(point) for point in points)
+        path = list(map(_Step, points, costs, growths(change, points)))
+        close = [k for k, step in enumerate(path) if step.cost <= limit]
+        return path[min(close, key=lambda k: max(path[k].growth, _MODERATE), default=0) :]
+
+    def _sound_point(self, path: list[_Step], limit: float) -> _Step | None:
+        """The first point whose loops survive rounding, in the original's variables.
+
+        Within the limit, one is preferred that plain eigenvalues also show to be feasible.
+        """
+        passed_over: list[_Step] = []
+        for step in self._feasible(path):
+            is_close = step.cost <= limit
+            if is_close and any(c._check(step.point).excess > 0 for c in self._inequalities):
+                passed_over.append(step)
+                continue
+            waiting = [step] if is_close else [*passed_over[::-1], step]
+            passed_over = passed_over if is_close else []
+            for candidate in waiting:
+                if is_sound(self.original, candidate.point):
+                    return candidate
+        return next((s for s in passed_over[::-1] if is_sound(self.original, s.point)), None)
+
+    def _feasible(self, path: list[_Step]) -> Iterator[_Step]:
+        assert self._found is not None
+        for step in (step for step in path if holds_clearly(*self._found, step.point)):
             with suppress(np.linalg.LinAlgError, NoExactPoint):
-                found = self._found[0].original_point(point)
+                found = self._found[0].original_point(step.point)
                 violation, cost = self.original.rank(found)
                 if not violation:
                     found = {v: found[v] for v in self.original.variables}
-                    yield restored(self.original, found), cost
+                    yield _Step(restored(self.original, found), cost, step.growth)
 
     @property
     def _inequalities(self) -> list[Constraint]:
         return [c for c in self.original.constraints if not isinstance(c, Equality)]
 
     def assumptions(self) -> tuple[str, ...]:
-        assert self._found is not None
+        return self._assumptions
+
+    @cached_property
+    def _assumptions(self) -> tuple[str, ...]:
+        assert self._found is not None and self._search is not None
         meanings = self._found[0].meanings.items()
         inverted = (X for X, word in meanings if all(x.is_inverse for x in word.letters))
-        return assumed_definite(self.original, (symbol.expression for symbol in inverted))
+        lax = (X.expression for X in inverted if not self._search.is_regular(X))
+        return assumed_definite(self.original, lax)
+
+
+def _warnings(step: _Step) -> tuple[str, ...]:
+    if step.growth <= _EXCESSIVE:
+        return ()
+    return (
+        f"The gain is {step.growth:.0e} times that of the first feasible point, so the optimum may "
+        "need an infinite one. Bound the gain, or weight the control in the objective.",
+    )
 
 
 class _Search:
@@ -184,6 +227,13 @@ class _Search:
             if v is not None and (symbol.diagonal is not None or not v.ndim):
                 low = self.bounds[v][0] if v in self.bounds else v._low
                 yield from [symbol] * bool((low >= 0).all())
+
+    def is_regular(self, X: Symbol) -> bool:
+        """Whether its bounds, or a Lyapunov inequality, keep X ⪰ 0 from being singular."""
+        if X.diagonal is not None and (self.bounds[X.diagonal][0] > 0).all():
+            return True
+        cones = ((c, words) for c, words in self.constraints if c._is_matrix)
+        return any(keeps_regular(w, c._strict, X, self.positive.__contains__) for c, w in cones)
 
     def find(self) -> tuple[Change, Model] | None:
         """The first change that leaves an LMI, or else one that leaves only scalars to search."""

@@ -81,6 +81,15 @@ class Word(NamedTuple):
         constants = tuple(C.T for C in reversed(self.constants))
         return Word(constants, tuple(x.T for x in reversed(self.letters)), self.scalars)
 
+    def value(self, point: graph.Point) -> Array:
+        """Without the scalars."""
+        M = self.constants[0]
+        for letter, C in zip(self.letters, self.constants[1:], strict=True):
+            X = dense(graph.evaluate(letter.symbol.expression, point))
+            X = X.T if letter.is_transposed else X
+            M = (np.linalg.solve(X.T, M.T).T if letter.is_inverse else M @ X) @ C
+        return M
+
     def __matmul__(self, other: Word) -> Word:
         """The product, in which a letter and its inverse cancel."""
         left, right, joint = self, other, self.constants[-1] @ other.constants[0]
