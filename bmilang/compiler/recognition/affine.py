@@ -71,7 +71,9 @@ def fit(function: MatrixFunction, probe: Probe, level: int | None, exact: bool =
     ]
     fitted = Affine(2 * origin - Affine(origin, terms).at(base), terms)
     if not exact:
-        fitted = _with_small_constants(fitted, function, moved(base / _LONG_STEP**3, level, 1.0), origin)
+        fitted = _with_small_constants(
+            fitted, function, moved(base / _LONG_STEP**3, level, 1.0), origin
+        )
     if not agree(expected, fitted.at(y)):
         raise Mismatch("its system matrices are not affine in the other variables")
     return fitted

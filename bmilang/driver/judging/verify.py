@@ -96,7 +96,9 @@ def verify_answer(model: Model, answer: Answer, full_check: bool) -> Verificatio
         checked = verify(model, {v: answer.point[v] for v in model.variables}, full_check)
         # In small units a tolerance excuses anything, so only an exact point beats a certificate.
         if answer.is_impossible and checked.feasible and not is_exact(model, checked.point):
-            return replace(checked, complaint="The constraints hold only within a tolerance.", warning="")
+            return replace(
+                checked, complaint="The constraints hold only within a tolerance.", warning=""
+            )
         return checked
     for cases in answer.of_kind(Robustness):
         return cases.check()

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmilang.compiler.evidence.duality import DualPoint
 from bmilang.compiler.program import Program
 from bmilang.driver.running.monitor import Monitor, cause_of
 from bmilang.driver.running.starts import RiccatiStarts, Starts
@@ -15,6 +14,7 @@ from bmilang.errors import BmilangError
 from bmilang.numerics.arrays import Vector
 from bmilang.numerics.clock import OutOfTime, set_up_until
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
+from bmilang.solvers.methods.convex.certificates import only_point
 from bmilang.solvers.methods.registry import METHODS
 from bmilang.solvers.nonsmooth.stabilise import stabilise
 
@@ -74,9 +74,7 @@ class Task:
         x = self.starts(self.index)
         if not len(x):
             yield (only := confirm(self.program, evaluate(self.program, x)))
-            cost = self.program.cost and self.program.cost.expression
-            dual = DualPoint(self.program.space, cost, (), x, accuracy=1e-6)
-            return replace(only, evidence=(dual,)) if self.method == "convex" else only
+            return only_point(self.program, only, settings.tol) if self.method == "convex" else only
         if not (method.smooth or method.stabilises):
             X, excess = yield from stabilise(self.program, x[None], steps=150)
             if not excess[0] <= 0:

@@ -124,7 +124,7 @@ def _solved(lmi: Lmi, R: Stacks, W: Stacks, residual: Vector, sizes: Vector) -> 
 
 
 def _spectrum(Z: Array, cut: float) -> Spectrum:
-    """U and λ of Z = U diag(λ) U', where λ are its eigenvalues with a unit diagonal, above `cut`."""
+    """U and λ of Z = U diag(λ) U'; λ are its eigenvalues with a unit diagonal, above `cut`."""
     eigenvalues, U = np.linalg.eigh(with_unit_diagonal(Z, entry_sizes(Z)))
     return diagonal_roots(Z)[:, :, None] * U, np.where(eigenvalues > cut, eigenvalues, 0.0)[:, None]
 

@@ -10,7 +10,15 @@ import numpy as np
 from bmilang.compiler.operators.factored import ratio
 from bmilang.compiler.recognition.definite import is_floor_definite
 from bmilang.compiler.rewrites.change_variables.squares import split_squares
-from bmilang.compiler.rewrites.change_variables.words import Letter, NoChange, Symbol, Word, between, product, substituted
+from bmilang.compiler.rewrites.change_variables.words import (
+    Letter,
+    NoChange,
+    Symbol,
+    Word,
+    between,
+    product,
+    substituted,
+)
 from bmilang.numerics.arrays import Array, symmetric
 from bmilang.numerics.sdp.certificates import is_semidefinite
 

@@ -18,8 +18,11 @@ from bmilang.compiler.recognition.definite import assumed_definite
 from bmilang.compiler.restoration import NoExactPoint, restored
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
 from bmilang.compiler.rewrites.change_variables.change import Change, Spelled
-from bmilang.compiler.rewrites.change_variables.congruence import keeps_regular, semidefinite_symbols
 from bmilang.compiler.rewrites.change_variables.conditioning import growths, holds_clearly
+from bmilang.compiler.rewrites.change_variables.congruence import (
+    keeps_regular,
+    semidefinite_symbols,
+)
 from bmilang.compiler.rewrites.change_variables.words import Letter, NoChange, Speller, Symbol, Word
 from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
 from bmilang.compiler.rewrites.fix_scalars import complicating_scalars
@@ -84,7 +87,7 @@ class ChangeVariables(Rewrite):
     def invert(self, answer: Answer) -> Answer:
         """The optimum often needs a singular matrix; then only an earlier point will invert."""
         assert self._found is not None
-        change, model = self._found
+        model = self._found[1]
         fallen = replace(answer, point=self.original.completed({}), duals={}, alternatives=())
         if answer.is_impossible:
             return fallen

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -18,6 +19,10 @@ from bmilang.numerics.sdp.purify import purified
 # The sizes of the first start and of the retry, in balanced units. One that is smaller than the
 # solution stalls; a larger one costs a step for each decade. Without a cost, x ends that large.
 _SIZES, _FEASIBILITY_SIZES = (1e5, 1e11), (1e2, 1e8)
+# Where the cost is blind to a direction, as to a gain that is not weighted, x drifts along it as
+# far as the start is large, and loses its digits. A run that stalls inside is tried from these
+# sizes, with the steps of one from QR factors.
+_SMALLER_STARTS = ((1e2, True), (1.0, False))
 # Then it starts again so many times in the units of its last iterate, at this size.
 _MOST_RESCALINGS, _RESCALED_SIZE = 4, 1e4
 _MOST_ITERATIONS = 100
@@ -38,7 +43,8 @@ _SMALLEST_COST = 1e-20
 @dataclass
 class LmiRun:
     """`inside` holds the strictly feasible points, each better than the last, and `Z` the
-    multiplier that fits best, with its `error`, which only guides the run.
+    multiplier that fits best, with its `error`, which only guides the run. `last` is the iterate
+    of the best point, or else the latest.
 
     `obstacle` is a multiplier that proves that there is no interior, or even no point.
     """
@@ -55,22 +61,25 @@ class LmiRun:
     excluded: float = 0.0
 
     def steps(self, tol: float, deadline: float) -> Iterator[PrimalDual]:
-        for size in _SIZES if self.lmi.c.any() else _FEASIBILITY_SIZES:
-            yield from self._follow(follow_central_path(self.lmi, size), size, tol, deadline)
-            if self._is_over(deadline):
-                return
-        for _ in range(_MOST_RESCALINGS):
-            yield from self.again(tol, deadline)
+        for path, size in self._paths:
+            yield from self._follow(path, size, tol, deadline)
             if self._is_over(deadline):
                 return
 
-    def again(self, tol: float, deadline: float) -> Iterator[PrimalDual]:
-        """One more run, in the units of the last iterate."""
-        if self.last is None:
-            return
-        lmi = self.lmi.in_units_of(self._slack_sizes(self.last))
-        path = follow_central_path(lmi, _RESCALED_SIZE, is_careful=lmi.is_small)
-        yield from self._follow(path, _RESCALED_SIZE, tol, deadline)
+    @cached_property
+    def _paths(self) -> Iterator[tuple[Iterator[PrimalDual], float]]:
+        """One start after another. A second call of `steps` goes on where the first has stopped."""
+        first, larger = _SIZES if self.lmi.c.any() else _FEASIBILITY_SIZES
+        yield follow_central_path(self.lmi, first), first
+        for size, is_careful in _SMALLER_STARTS if self.inside else ():
+            yield follow_central_path(self.lmi, size, is_careful and self.lmi.is_small), size
+        yield follow_central_path(self.lmi, larger), larger
+        used = None
+        for _ in range(_MOST_RESCALINGS):
+            if self.last is None or self.last is used:
+                return
+            used, lmi = self.last, self.lmi.in_units_of(self._slack_sizes(self.last))
+            yield follow_central_path(lmi, _RESCALED_SIZE, lmi.is_small), _RESCALED_SIZE
 
     def _slack_sizes(self, point: PrimalDual) -> Stacks:
         """The size of the terms in each matrix, or of its slack."""
@@ -85,11 +94,13 @@ class LmiRun:
         self, path: Iterator[PrimalDual], size: float, tol: float, deadline: float
     ) -> Iterator[PrimalDual]:
         has_cost, errors, shifts, goal = bool(self.lmi.c.any()), [], [size], _PROMISING
-        point, radius = None, 0.0
+        point, radius, has_caught_up = None, 0.0, not self.inside
         for point in islice(path, _MOST_ITERATIONS):
-            self._note(point)
+            own = self._note(point)
             yield point
-            errors.append(self.error)
+            # A new run has not stalled for being behind the multiplier of an earlier one.
+            has_caught_up |= own <= self.error
+            errors.append(self.error if has_caught_up else own)
             reach = abs(point.x / point.lmi.units.x).max(initial=1.0)
             shifts.append(math.inf if self.inside else point.infeasibility * size / reach)
             if not self.inside and (radius := point.lmi.excluded_radius(point.Z)) > goal:
@@ -106,21 +117,25 @@ class LmiRun:
             self.obstacle = _obstacle(self.lmi, point) if is_promising else None
             self.excluded = max(self.excluded, self.lmi.excluded_radius(point.Z))
 
-    def _note(self, point: PrimalDual) -> None:
-        lmi, self.last = self.lmi, point
-        if point.is_interior and (
+    def _note(self, point: PrimalDual) -> float:
+        """Keep what is better in the iterate, and return the error of its own multiplier."""
+        lmi = self.lmi
+        is_better = point.is_interior and (
             lmi.c @ point.x < lmi.c @ self.inside[-1] if self.inside else point.is_clearly_interior
-        ):
-            self.inside.append(point.x)
+        )
+        self.last = point if is_better or not self.inside else self.last
+        self.inside += [point.x] * bool(is_better)
         if not self.inside:
-            return
+            return math.inf
         if not lmi.c.any():
             self.Z, self.error = [0 * Z for Z in point.Z], 0.0
-        else:
-            self.is_falling = float(lmi.c @ point.x) < -_FALLING * point.lmi.cost_unit
-            known = [point.Z] if self.Z is None or self.error > _NEAR_THE_END else [point.Z, self.Z]
-            errors = [self._error(Z) for Z in known]
-            self.Z, self.error = known[int(np.argmin(errors))], min(errors)
+            return 0.0
+        self.is_falling = float(lmi.c @ point.x) < -_FALLING * point.lmi.cost_unit
+        if is_better and self.Z is not None:
+            self.error = self._error(self.Z) if self.error <= _NEAR_THE_END else math.inf
+        if (own := self._error(point.Z)) <= self.error or self.Z is None:
+            self.Z, self.error = point.Z, own
+        return own
 
     def _error(self, Z: Stacks) -> float:
         """The gap, and what the residual is worth at the best point, relative to the cost."""

@@ -14,10 +14,11 @@ import numpy as np
 from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import EPS, Array, Vector
 from bmilang.numerics.memory import memory_limit
-from bmilang.numerics.sdp.lmi import Lmi, Stacks
+from bmilang.numerics.sdp.lmi import Lmi
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.convex.certificates import refutation, with_bound
 from bmilang.solvers.methods.convex.lmi_run import LmiRun
+from bmilang.solvers.methods.convex.margins import as_written, default_margins
 from bmilang.solvers.methods.convex.scalar_search import search_scalars
 from bmilang.solvers.methods.convex.through_cvxpy import solve_through_cvxpy
 from bmilang.solvers.smooth.problem import Stacked
@@ -29,6 +30,8 @@ _QUICK_STEP = 1e9
 _HOPELESS_STEP = 3e11
 # The Schur complement, its factor and their temporaries, in bytes for each pair of variables.
 _BYTES_PER_PAIR = 40.0
+# A run that ends with a point, but with no multiplier that passes its check, goes on so often.
+_MOST_CONCLUSIONS = 4
 
 
 def convex(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]:
@@ -77,22 +80,13 @@ def _by_primal_dual(
     if not (lmi.c.any() or any(b.any() for b in bare)):
         return _on_cone(stacked, lmi.with_constant(bare), settings)
     result = yield from _solved(stacked, lmi, settings)
-    if (result and result.is_solved) or not any(M.any() for M in _default_margins(stacked)):
+    if (result and result.is_solved) or not any(M.any() for M in default_margins(stacked)):
         return result
     # In awkward units a margin can be all that contradicts, or move the optimum. Interior points
     # are strict without it.
-    written = [b - M for b, M in zip(lmi.b, _default_margins(stacked), strict=True)]
-    again = yield from _solved(stacked, lmi.with_constant(written), settings)
+    again = yield from _solved(stacked, as_written(stacked, lmi), settings)
     found = [one for one in (result, again) if one is not None]
     return min(found, key=lambda one: (not one.is_solved, one.rank), default=None)
-
-
-def _default_margins(stacked: Stacked) -> Stacks:
-    """The margins that the user has not asked for."""
-    blocks = (
-        replace(b, margin=b.margin * (b.constraint._margin is None)) for b in stacked.program.blocks
-    )
-    return Stacked(replace(stacked.program, blocks=tuple(blocks))).margins()
 
 
 def _solved(
@@ -100,8 +94,10 @@ def _solved(
 ) -> Generator[Iterate, None, Iterate | None]:
     scale, tol = stacked.program.space.scale, settings.tol / 10
     run = LmiRun(lmi, float(stacked.values(0 * scale).f))
-    for steps in (run.steps, run.again):
-        for point in steps(tol, settings.deadline):
+    result, point = None, None
+    for _ in range(_MOST_CONCLUSIONS):
+        seen = point
+        for point in run.steps(tol, settings.deadline):
             excess = max(float(F.diagonal(axis1=1, axis2=2).max()) for F in point.F)
             violation = (
                 0.0
@@ -109,6 +105,8 @@ def _solved(
                 else max(excess, point.infeasibility, 1e-300)
             )
             yield Iterate(point.x / scale, run.offset + float(lmi.c @ point.x), violation)
+        if point is seen:
+            break
         result = _concluded(stacked, run, settings.tol)
         if not (result and run.inside) or result.is_solved or time.time() > settings.deadline:
             break

@@ -6,8 +6,9 @@ itself, as for a decay rate, the search is a bisection on feasibility.
 
 import math
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import expit, logit
@@ -18,7 +19,9 @@ from bmilang.compiler.program import Program
 from bmilang.compiler.rewrites.fix_scalars import MOST_SCALARS, UNDECIDED
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
+from bmilang.solvers.methods.convex.certificates import has_no_interior
 from bmilang.solvers.methods.convex.lmi_run import LmiRun
+from bmilang.solvers.methods.convex.margins import as_written
 from bmilang.solvers.nonsmooth.batched_bfgs import BatchedBfgs
 from bmilang.solvers.nonsmooth.stationarity import LENIENCY
 from bmilang.solvers.smooth.problem import Stacked
@@ -110,7 +113,8 @@ class _Search:
         self.seen: list[Iterate] = []
         self.first = math.inf, np.zeros(0)
         self.solves, self.has_inner_cost = 0, True
-        self.is_refuted = False
+        # Checks the certificate of the last choice; `bool` stands for none.
+        self.is_refuted: Callable[[], bool] = bool
 
     def _implied_bounds(self) -> tuple[Vector, Vector]:
         """The variables' bounds, with those that are written as constraints."""
@@ -136,18 +140,23 @@ class _Search:
     def solve(self, u: Vector) -> tuple[float, Vector]:
         """The optimum of the LMI and its gradient in u; infinite if it has no interior."""
         program, x = self.program, 0 * self.start
-        self.is_refuted, self.solves = False, self.solves + 1
+        self.is_refuted, self.solves = bool, self.solves + 1
         if not abs(u).max() <= _FARTHEST:
             return math.inf, 0 * u
         x[self.outer] = self.coordinates.scalars(u)
         lmi = self.stacked.lmi(x, ~self.outer)
+        # In awkward units a margin can be all that contradicts. A first interior point needs none.
+        lmi = lmi if lmi.c.any() else as_written(self.stacked, lmi)
         if not (lmi.c.any() or any(b.any() for b in lmi.b)):
             # A homogeneous inequality has an interior just if it holds with any margin.
             lmi = lmi.with_constant(lmi.identity)
         run = LmiRun(lmi, float(self.stacked.values(x).f))
         for _ in run.steps(_INNER_TOLERANCE * self.settings.tol, self.settings.deadline):
             pass
-        self.has_inner_cost, self.is_refuted = bool(run.lmi.c.any()), run.obstacle is not None
+        self.has_inner_cost = bool(lmi.c.any())
+        if run.obstacle:
+            space = program.space.holding(self.outer, x)
+            self.is_refuted = partial(has_no_interior, self.stacked, space, lmi, run.obstacle)
         if not run.inside or run.Z is None:
             # A homogeneous inequality holds weakly at zero, which proves nothing.
             tried = evaluate(program, x, "feasibility")
@@ -185,7 +194,8 @@ class _Search:
 
     def bisect(self, inside: Vector) -> Generator[Iterate, None, float]:
         """The relative width of the last bracket; at least 1 unless its far end is refuted."""
-        step, outside, is_refuted = -np.sign(self.first[1]), None, False
+        step, outside = -np.sign(self.first[1]), None
+        is_refuted: Callable[[], bool] = bool
         while not self.is_spent and step.any():
             trial = inside + step if outside is None else (inside + outside) / 2
             value, slope = self.solve(trial)
@@ -200,7 +210,7 @@ class _Search:
                 near, far = (self._cost(u) for u in (inside, outside))
                 width = abs(near - far) / max(abs(near), abs(self.first[0]) * _LINEAR_RANGE**2)
                 if width <= LENIENCY * self.settings.tol:
-                    is_decided = is_refuted or self._is_at_bound(outside)
+                    is_decided = is_refuted() or self._is_at_bound(outside)
                     return width if is_decided else UNDECIDED
         return math.inf
 

@@ -35,8 +35,9 @@ def solve_through_cvxpy(
     else:
         yield from search.optimise()
     result = search.conclusion()
-    if known is not None and result.violation <= 0:
-        result = replace(result, earlier=(known.x, *known.earlier) * (known.violation <= 0))
+    if known is not None and max(result.violation, known.violation) <= 0:
+        evidence = (*result.evidence, *known.evidence)
+        result = replace(result, earlier=(known.x, *known.earlier), evidence=evidence)
     if known is not None and not result.is_solved:
         # Of its point, `known` may have a closer bound to tell, or what it has excluded.
         is_closer = known.violation <= 0 and not result.stationarity <= known.stationarity
