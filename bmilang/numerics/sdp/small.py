@@ -11,7 +11,8 @@ from bmilang.numerics.arrays import Array, Vector
 
 # Each inequality is tightened by this share of its data, so that the answer lies strictly inside.
 _TIGHTENING = 2e-9
-_SOLVER_TOLERANCE = 5e-10
+# The solver tests its residual in norm, and a certificate needs each entry to cancel.
+_SOLVER_TOLERANCE = 1e-12
 
 
 class Part(NamedTuple):

@@ -1,7 +1,8 @@
 """Whether a point in the changed variables means something, as it nears an infinite gain."""
 
 import math
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,11 +12,13 @@ from bmilang.compiler.rewrites.change_variables.change import Change
 from bmilang.compiler.rewrites.change_variables.words import Word
 from bmilang.language.constraints import MatrixInequality
 from bmilang.language.expressions.graph import Point, evaluate, evaluate_with_magnitude
-from bmilang.numerics.arrays import EPS, Vector, dense, symmetric
+from bmilang.numerics.arrays import EPS, Array, Vector, dense, symmetric
 from bmilang.numerics.sdp.certificates import entry_sizes, with_unit_diagonal
 
 # After inverting, an inequality may miss by this share of its terms other than the gains'.
 _LARGEST_MISS = 1e-4
+# Gains are trimmed if their terms outweigh the others in a row by this factor.
+_HEAVY = 1e3
 
 
 def holds_clearly(change: Change, model: Model, point: Point) -> bool:
@@ -27,15 +30,45 @@ def holds_clearly(change: Change, model: Model, point: Point) -> bool:
     matrices = (dense(evaluate(Z, point)) for Z in change.inverses)
     spectra = (np.linalg.eigvalsh(with_unit_diagonal(Z, entry_sizes(Z))) for Z in matrices)
     share = _LARGEST_MISS * min((eigenvalues[0] for eigenvalues in spectra), default=1.0)
-    numerators = (gain.letters[0].symbol.variable for gain in _gains(change))
-    without_gains = {**point, **{Y: np.zeros(Y._dims) for Y in numerators if Y is not None}}
-    for X in (c.expression for c in model.constraints if isinstance(c, MatrixInequality)):
-        F, terms = evaluate_with_magnitude(X, point)
-        others = evaluate_with_magnitude(X, without_gains)[1]
-        allowed = (share * others - EPS * terms).diagonal() + 1e-300
-        if lapack.dpotrf(np.diag(allowed) - symmetric(F))[1]:
+    for F, terms, others in _inequalities(change, model, point):
+        if lapack.dpotrf(np.diag(share * others - EPS * terms + 1e-300) - symmetric(F))[1]:
             return False
     return True
+
+
+def trimmed(change: Change, model: Model, point: Point) -> Point:
+    """The point with Y in K = Y Z⁻¹ scaled down, if it is far larger than the inequalities need.
+
+    Where nothing weights the gain, a solver leaves Y as large as it started.
+    """
+    sizes = [(terms, others) for _, terms, others in _inequalities(change, model, point)]
+    weight = max(((t[o > 0] / o[o > 0]).max(initial=1.0) for t, o in sizes), default=1.0)
+    if not _HEAVY < weight < math.inf:
+        return point
+    cost = model.rank(point)[1]
+
+    def fails(decades: int) -> bool:
+        smaller = _scaled(change, point, 0.1**decades)
+        return model.rank(smaller) > (0.0, cost) or not holds_clearly(change, model, smaller)
+
+    first_failure = 1 + bisect_left(range(1, int(math.log10(weight))), True, key=fails)
+    # The last decade that holds is kept as a margin.
+    return _scaled(change, point, 0.1 ** max(first_failure - 2, 0))
+
+
+def _inequalities(
+    change: Change, model: Model, point: Point
+) -> Iterator[tuple[Array, Vector, Vector]]:
+    """Each matrix, and on its diagonal the size of all terms and of those other than the gains'."""
+    without_gains = _scaled(change, point, 0.0)
+    for X in (c.expression for c in model.constraints if isinstance(c, MatrixInequality)):
+        F, terms = evaluate_with_magnitude(X, point)
+        yield F, terms.diagonal(), evaluate_with_magnitude(X, without_gains)[1].diagonal()
+
+
+def _scaled(change: Change, point: Point, factor: float) -> Point:
+    numerators = (gain.letters[0].symbol.variable for gain in _gains(change))
+    return {**point, **{Y: factor * point[Y] for Y in numerators if Y is not None}}
 
 
 def growths(change: Change, path: Sequence[Point]) -> list[float]:

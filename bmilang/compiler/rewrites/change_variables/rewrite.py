@@ -18,7 +18,7 @@ from bmilang.compiler.recognition.definite import assumed_definite
 from bmilang.compiler.restoration import NoExactPoint, restored
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
 from bmilang.compiler.rewrites.change_variables.change import Change, Spelled
-from bmilang.compiler.rewrites.change_variables.conditioning import growths, holds_clearly
+from bmilang.compiler.rewrites.change_variables.conditioning import growths, holds_clearly, trimmed
 from bmilang.compiler.rewrites.change_variables.congruence import (
     keeps_regular,
     semidefinite_symbols,
@@ -116,9 +116,11 @@ class ChangeVariables(Rewrite):
         assert self._found is not None
         change, model = self._found
         points = [answer.point, *answer.alternatives]
-        costs = (0.0 if model.cost is None else model.cost._evaluate(point) for point in points)
+        costs = [0.0 if model.cost is None else model.cost._evaluate(point) for point in points]
+        close = [k for k, cost in enumerate(costs) if cost <= limit]
+        for k in {*close, len(points) - 1}:
+            points[k] = trimmed(change, model, points[k])
         path = list(map(_Step, points, costs, growths(change, points)))
-        close = [k for k, step in enumerate(path) if step.cost <= limit]
         return path[min(close, key=lambda k: max(path[k].growth, _MODERATE), default=0) :]
 
     def _sound_point(self, path: list[_Step], limit: float) -> _Step | None:

@@ -18,7 +18,7 @@ from bmilang.numerics.sdp.lmi import Lmi
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.convex.certificates import refutation, with_bound
 from bmilang.solvers.methods.convex.lmi_run import LmiRun
-from bmilang.solvers.methods.convex.margins import as_written, default_margins
+from bmilang.solvers.methods.convex.margins import as_written, default_margins, drowns_a_constant
 from bmilang.solvers.methods.convex.scalar_search import search_scalars
 from bmilang.solvers.methods.convex.through_cvxpy import solve_through_cvxpy
 from bmilang.solvers.smooth.problem import Stacked
@@ -45,8 +45,11 @@ def convex(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]
         best = result if best is None or result.rank <= best.rank else best
         yield result
     if best is not None and best.violation > 0 and not result.is_solved:
-        # What was excluded is told with whichever point comes nearest.
-        yield replace(best, note=result.note)
+        # What was excluded is told with whichever point comes nearest, unless that one is so large
+        # that the final check would pass it.
+        is_misleading = program.holds(best.x) and drowns_a_constant(program, best.x)
+        x = program.space.clip(0 * x) if is_misleading else best.x
+        yield replace(best, x=x, note=result.note)
 
 
 def _candidates(stacked: Stacked, x: Vector, settings: Settings) -> Iterator[Iterate]:

@@ -16,6 +16,7 @@ from bmilang.numerics.sdp.lmi import Lmi
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.convex.certificates import refutation, with_bound
 from bmilang.solvers.methods.convex.conic_form import ConicForm, flattened
+from bmilang.solvers.methods.convex.margins import drowns_a_constant
 from bmilang.solvers.methods.interior import fits_in_memory, interior
 from bmilang.solvers.smooth.problem import Stacked
 from bmilang.solvers.smooth.terms import slack_factors
@@ -184,11 +185,12 @@ class _Search:
 
     def consider(self, x: Vector, is_start: bool = False) -> Iterate:
         iterate = evaluate(self.program, x)
-        if self._is_inside(iterate.x) and self.program.holds(iterate.x):
+        holds = self.program.holds(iterate.x) and not drowns_a_constant(self.program, iterate.x)
+        if holds and self._is_inside(iterate.x):
             iterate = replace(iterate, violation=min(iterate.violation, 0.0))
             if self.inner is None and not is_start:
                 self.inner = iterate
-        elif self.inner is None and not is_start and self.program.holds(iterate.x):
+        elif self.inner is None and not is_start and holds:
             self.points.append(replace(iterate, violation=0.0, phase="boundary"))
         else:
             iterate = replace(iterate, violation=max(iterate.violation, 1e-300))
