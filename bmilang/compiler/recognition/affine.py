@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -70,10 +69,7 @@ def fit(function: MatrixFunction, probe: Probe, level: int | None, exact: bool =
         for left, right in _crosses(*_slope(function, base, origin, k, exact))
     ]
     fitted = Affine(2 * origin - Affine(origin, terms).at(base), terms)
-    if not exact:
-        fitted = _with_small_constants(
-            fitted, function, moved(base / _LONG_STEP**3, level, 1.0), origin
-        )
+    fitted = fitted if exact else _with_small_constants(fitted, function, base, level)
     if not agree(expected, fitted.at(y)):
         raise Mismatch("its system matrices are not affine in the other variables")
     return fitted
@@ -91,18 +87,26 @@ def _slope(
 
 
 def _with_small_constants(
-    fitted: Affine, function: MatrixFunction, small: Vector, origin: Array
+    fitted: Affine, function: MatrixFunction, y: Vector, level: int | None
 ) -> Affine:
-    """Entries of the constant that are lost beside the terms at `origin`, read at a `small` y."""
-    if not (is_lost := abs(fitted.constant) < _SEEN * abs(origin)).any():
-        return fitted
-    terms = Affine(0 * origin, fitted.terms).at(small)
-    with suppress(Mismatch):
-        constant = function(small) - terms
-        if (abs(constant - fitted.constant) <= 1e-9 * abs(origin))[is_lost].all():
-            constant = np.where(abs(constant) > 4 * abs(terms), constant, 0.0)
-            return Affine(np.where(is_lost, constant, fitted.constant), fitted.terms)
-    return fitted
+    """Entries of the constant that are lost beside the terms at y are read at ever smaller y."""
+    constant, slopes = fitted.constant, Affine(0 * fitted.constant, fitted.terms)
+    is_lost = abs(constant) < _SEEN * abs(slopes.at(y))
+    for step in _GROWING_STEPS[1:] if is_lost.any() else ():
+        small = moved(y / step, level, 1.0)
+        terms = slopes.at(small)
+        try:
+            value = function(small)
+        except Mismatch:
+            break
+        # A row that is read from its square has no sign of its own.
+        value = value * np.where((value * (constant + terms)).sum(axis=1) < 0, -1, 1)[:, None]
+        constant = np.where(is_lost, value - terms, constant)
+        if not (is_lost := is_lost & (abs(constant) < _SEEN * abs(terms))).any():
+            break
+    else:
+        constant = np.where(is_lost, 0.0, constant)
+    return Affine(constant, fitted.terms)
 
 
 def _crosses(M: Array, noise: Array | float) -> list[tuple[Vector, Vector]]:
