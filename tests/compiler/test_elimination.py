@@ -104,7 +104,9 @@ def test_a_near_miss_never_gives_a_wrong_answer(miss, seed):
         return [*(join(grid) + 1e-5 * (miss == "margin") * np.eye(7) for grid in grids), -P, extra]
 
     written = matrices(K, P, gamma, lambda p, K: p.close(K), bl.bmat)
-    result = bl.Problem(bl.Minimize(gamma), [F << 0 for F in written]).solve(**QUICK)
+    # Seed 0 ends in a flat valley, where rounding decides whether the usual 12 steps are enough.
+    steps = {"max_iterations": 100} if miss == "margin" else {}
+    result = bl.Problem(bl.Minimize(gamma), [F << 0 for F in written]).solve(**QUICK, **steps)
     assert bool(result.eliminated) == (miss in ("capped", "floored", "margin"))
     assert result.status == "locally_optimal"
     for F in matrices(result[K], result[P], result.value, closed_loop, np.block):

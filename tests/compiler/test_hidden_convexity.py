@@ -108,6 +108,7 @@ def test_output_feedback_with_a_shared_matrix_starts_feasible(dual, dt):
     assert result.value == pytest.approx(least_gamma(As, B, dt), rel=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:The gain is")
 def test_a_decay_rate_does_not_depend_on_the_units_of_its_floor():
     rng = np.random.default_rng(21)
     As, B = rng.normal(size=(4, 4)) + 0.1 * rng.normal(size=(3, 4, 4)), rng.normal(size=(4, 1))

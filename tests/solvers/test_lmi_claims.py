@@ -158,16 +158,14 @@ def test_a_definite_weight_leaves_nothing_to_assume(units):
     assert result.value == pytest.approx(least, rel=2e-4)
 
 
-@pytest.mark.parametrize(("floor", "status"), [(1.0, "infeasible"), (0.0, "optimal")])
-def test_a_fixed_unstable_mode_is_refuted_only_with_a_definite_matrix(floor, status):
+@pytest.mark.parametrize("floor", [1.0, 0.0])
+def test_a_fixed_unstable_mode_is_refuted_only_with_a_definite_matrix(floor):
     A, B = np.diag([0.0, 1.0]), np.array([[1.0], [0.0]])
     P, K = symmetric(2), bl.Variable((1, 2))
     decrease = bl.he(P @ (A + B @ K)) + np.diag([1.0, 0.0]) << 0
-    result = bl.Problem(None, [decrease, P >> floor * np.eye(2)]).solve(time_limit=5)
-    if floor:
-        assert result.status == status
-    else:
-        assert result.status != "infeasible"
+    result = bl.Problem(None, [decrease, P >> floor * np.eye(2)]).solve()
+    assert result.status == ("infeasible" if floor else "no_feasible_point")
+    assert ("if it is assumed that P is definite" in result.message) == (not floor)
 
 
 def test_a_moderate_gain_is_preferred_within_the_gap():
@@ -179,8 +177,8 @@ def test_a_moderate_gain_is_preferred_within_the_gap():
 
 
 def test_a_huge_gain_is_warned_of():
-    """The cost falls to zero, with the eighth root of the gain."""
-    K, problem = regulator(*integrators(3), np.diag([1.0, 0, 0]), effort=0.0)
+    """The cost falls to zero only with a root of the gain."""
+    problem = regulator(*integrators(3), np.diag([1.0, 0, 0]), effort=0.0)[1]
     with pytest.warns(bl.ModelWarning, match="may need an infinite one"):
         result = problem.solve()
     assert result.status == "feasible" and "Bound the gain" in result.message
@@ -188,7 +186,7 @@ def test_a_huge_gain_is_warned_of():
 
 @pytest.mark.parametrize("is_strict", [False, True])
 def test_a_fixed_multiplier_is_assumed_positive(is_strict):
-    """The S-procedure for a slope |w| ≤ |x| / g; the H∞ norm of 1 / (s + 2) is the least g."""
+    """The S-procedure for a slope |w| ≤ |x| / g; the least g is the H∞ norm of 1 / (s + 2)."""
     P, tau, square = symmetric(2), bl.Variable(name="tau"), bl.Variable(name="square")
     A, B, C = -2 * np.eye(2), np.eye(2)[:, :1], np.eye(2)[:1]
     lemma = bl.bmat([[bl.he(P @ A) + tau * C.T @ C, P @ B], ["*", -tau * square]])

@@ -12,6 +12,9 @@ import numpy as np
 from bmilang.compiler.recognition.probe import Mismatch, Probe, agree
 from bmilang.numerics.arrays import Array, Vector
 
+# Gains this small are negligible in any usual units.
+_TINY = 2.0**-60
+
 
 class Reading(NamedTuple):
     """The inequality is the standard one for G and for `factor` · P."""
@@ -136,10 +139,20 @@ def find_dynamics(probe: Probe) -> Iterator[Dynamics]:
     F = probe.linear(y, P)
     for form in _candidates(probe, F, P):
         try:
-            if agree(F, form.predict(probe, y, P)):
+            if agree(F, form.predict(probe, y, P)) and _holds_near_zero(form, probe, y, P):
                 yield form
         except (Mismatch, np.linalg.LinAlgError):
             continue
+
+
+def _holds_near_zero(form: Dynamics, probe: Probe, y: Vector, P: Array) -> bool:
+    """The square of a large B K hides the rest of a discrete form, so it is tried without."""
+    if not isinstance(form, Discrete):
+        return True
+    try:
+        return agree(probe.linear(_TINY * y, P), form.predict(probe, _TINY * y, P))
+    except Mismatch:
+        return True
 
 
 def multiples_of(P: Array, F: Array) -> list[slice]:
