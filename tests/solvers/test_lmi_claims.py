@@ -195,3 +195,14 @@ def test_a_fixed_multiplier_is_assumed_positive(is_strict):
     result = bl.Problem(bl.Minimize(square), constraints).solve()
     assert (result.status, result.value) == ("optimal", pytest.approx(0.25, rel=1e-4))
     assert result.assumptions == (() if is_strict else ("tau is positive.",))
+
+
+@pytest.mark.parametrize("decay", [0.3, 0.0])
+def test_a_bisection_does_not_take_a_rate_for_zero_in_awkward_units(decay):
+    T, Ti = np.diag([1e-6, 1.0, 1e6]), np.diag([1e6, 1.0, 1e-6])
+    A = np.array([[-1.0, 1, 0], [0, -2, 1], [0, 0, 0]]) - decay * np.eye(3)
+    P, rate = symmetric(3), bl.Variable()
+    decrease = bl.he(P @ Ti @ A.T @ T) + 2 * rate * P << 0
+    result = bl.Problem(bl.Maximize(rate), [decrease, P >> T @ T]).solve()
+    assert result.status == "locally_optimal"
+    assert result.value == pytest.approx(decay, rel=1e-4, abs=1e-8)

@@ -12,7 +12,6 @@ from bmilang.compiler.evidence.duality import DualPoint, Farkas, Multiplier
 from bmilang.compiler.multipliers import user_duals
 from bmilang.compiler.program import Block, Program
 from bmilang.compiler.space import Space
-from bmilang.language.expressions.expression import Expression
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.sdp.lmi import Lmi, Stacks
 from bmilang.numerics.sdp.purify import purified
@@ -43,7 +42,7 @@ def has_no_interior(stacked: Stacked, space: Space, lmi: Lmi, Z: Stacks) -> bool
 def only_point(program: Program, only: Iterate, tol: float) -> Iterate:
     """The evidence for a program whose equalities and bounds leave a single point."""
     if only.violation <= 0 or program.holds(only.x):
-        dual = DualPoint(program.space, _cost(program), (), only.x)
+        dual = _dual_point(program, [], only.x, 0.0)
         return replace(only, evidence=(dual.within(LENIENCY * tol, tol * dual.unit(only.value)),))
     worst = ([Multiplier.of(b.constraint, _worst_part(b, only.x))] for b in program.blocks)
     farkas = _first_bound(Farkas(program.space, one, only.x) for one in worst)
@@ -64,7 +63,7 @@ def with_bound(stacked: Stacked, lmi: Lmi, best: Iterate, Z: Stacks, tol: float)
     program, accuracy = stacked.program, LENIENCY * tol
     duals = user_duals(program, best.x, stacked.by_block(Z, np.zeros(0)))
     dual = _first_bound(
-        DualPoint(program.space, _cost(program), _multipliers(stacked, one), best.x, lmi.cost_unit)
+        _dual_point(program, _multipliers(stacked, one), best.x, lmi.cost_unit)
         for one in chain([Z], purified(lmi, Z))
     )
     if dual is None:
@@ -86,8 +85,9 @@ def _first_bound(candidates: Iterable[_Bound]) -> _Bound | None:
     return next((bound for bound in candidates if bound.value > -math.inf), None)
 
 
-def _cost(program: Program) -> Expression | None:
-    return None if program.cost is None else program.cost.expression
+def _dual_point(program: Program, terms: list[Multiplier], x: Vector, size: float) -> DualPoint:
+    cost = None if program.cost is None else program.cost.expression
+    return DualPoint(program.space, cost, terms, x, size)
 
 
 def _multipliers(stacked: Stacked, Z: Stacks) -> list[Multiplier]:

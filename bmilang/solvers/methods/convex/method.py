@@ -97,9 +97,9 @@ def _solved(
 ) -> Generator[Iterate, None, Iterate | None]:
     scale, tol = stacked.program.space.scale, settings.tol / 10
     run = LmiRun(lmi, float(stacked.values(0 * scale).f))
-    result, point = None, None
+    result = None
     for _ in range(_MOST_CONCLUSIONS):
-        seen = point
+        point = None
         for point in run.steps(tol, settings.deadline):
             excess = max(float(F.diagonal(axis1=1, axis2=2).max()) for F in point.F)
             violation = (
@@ -108,7 +108,7 @@ def _solved(
                 else max(excess, point.infeasibility, 1e-300)
             )
             yield Iterate(point.x / scale, run.offset + float(lmi.c @ point.x), violation)
-        if point is seen:
+        if point is None:
             break
         result = _concluded(stacked, run, settings.tol)
         if not (result and run.inside) or result.is_solved or time.time() > settings.deadline:

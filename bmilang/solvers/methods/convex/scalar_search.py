@@ -196,6 +196,7 @@ class _Search:
         """The relative width of the last bracket; at least 1 unless its far end is refuted."""
         step, outside = -np.sign(self.first[1]), None
         is_refuted: Callable[[], bool] = bool
+        around_zero = math.inf
         while not self.is_spent and step.any():
             trial = inside + step if outside is None else (inside + outside) / 2
             value, slope = self.solve(trial)
@@ -206,13 +207,25 @@ class _Search:
                 return math.inf
             else:
                 inside, step = trial, 2 * step
-            if outside is not None:
-                near, far = (self._cost(u) for u in (inside, outside))
-                width = abs(near - far) / max(abs(near), abs(self.first[0]) * _LINEAR_RANGE**2)
-                if width <= LENIENCY * self.settings.tol:
-                    is_decided = is_refuted() or self._is_at_bound(outside)
-                    return width if is_decided else UNDECIDED
-        return math.inf
+            if outside is None:
+                continue
+            near, far = (self._cost(u) for u in (inside, outside))
+            width, goal = abs(near - far), LENIENCY * self.settings.tol
+            size = max(abs(near), abs(self.first[0]) * _LINEAR_RANGE**2)
+            if width > goal * size:
+                continue
+            if not (is_refuted() or self._is_at_bound(outside)):
+                return min(around_zero, UNDECIDED)
+            if width <= goal * abs(near):
+                return width / abs(near) if width else 0.0
+            # The first value may be huge by its units alone, so a bracket that looks like zero
+            # beside it is narrowed further.
+            around_zero = (
+                width / size if near * far <= 0 or self._is_at_bound(outside) else math.inf
+            )
+            if around_zero <= goal * _LINEAR_RANGE**2:
+                break
+        return around_zero
 
     def _cost(self, u: Vector) -> float:
         x = 0 * self.start
