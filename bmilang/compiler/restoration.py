@@ -72,11 +72,7 @@ def restored(model: Model, point: Point, exempt: Sequence[Constraint] = ()) -> P
 
 def is_exact(model: Model, point: Point) -> bool:
     """Whether the point misses no written constraint by more than the rounding of its terms."""
-    for side in _sides(model, Space.of(model.variables)):
-        side.examine(point)
-        if side.usage > 0:
-            return False
-    return True
+    return all(side.is_exact(point) for side in _sides(model, Space.of(model.variables)))
 
 
 def _sides(model: Model, space: Space) -> list["_Cuts"]:
@@ -110,6 +106,14 @@ class _Cuts:
         self.peak = max(self.peak, self.usage)
         new = np.argsort(-usages)[:_MOST_NEW_CUTS]
         self.U, self.V = np.hstack([self.U, U[:, new]]), np.hstack([self.V, V[:, new]])
+
+    def is_exact(self, point: Point) -> bool:
+        F, magnitude = evaluate_with_magnitude(self.constraint.expression, point)
+        if not self.constraint._is_matrix:
+            return not len(self._failing_entries(F, magnitude)[0])
+        # Beside a huge row, eigenvalues lose the violation of a small one; Cholesky does not.
+        slack = np.diag(self._limit(magnitude.diagonal())) - (F + F.T) / 2
+        return scipy.linalg.lapack.dpotrf(slack)[1] == 0
 
     def _limit(self, magnitude: Array) -> Array:
         if self.constraint._strict:
