@@ -102,3 +102,16 @@ def test_a_result_is_tested_within_its_own_bounds_and_structure():
         assert bl.check(plant, result).stationarity.is_stationary
         assert "its design allowed" in str(bl.check(plant, result))
         assert not bl.check(plant, result["K"]).stationarity.is_stationary
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_a_pole_that_only_rounding_makes_stable_is_not(dt):
+    """The rows of a consensus matrix add up to an exact pole on the boundary."""
+    for seed in range(20):
+        M = np.random.default_rng(seed).integers(1, 5, (4, 4)) / 32
+        A, B = M - np.diag(M.sum(axis=1) - dt), np.array([[1], [-1], [0], [0]])
+        G = bl.StateSpace(A, B, B.T, dt=dt)
+        assert bl.hinf_norm(G).value == bl.h2_norm(G).value == math.inf
+        assert not bl.check(bl.Plant(A, B, B, B.T, B.T, dt=dt), 0.0).stable
+    slow = bl.StateSpace([[-1e-15, 1], [0, -1e3]], [[0], [1]], [[1e-12, 0]])
+    assert bl.hinf_norm(slow).value == pytest.approx(1)

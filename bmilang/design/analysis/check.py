@@ -238,7 +238,7 @@ class ClosedLoop:
 
     @property
     def stable(self) -> bool:
-        return bool(is_stable(self.poles, self.discrete))
+        return is_stable(self.poles, self.discrete, None if self.sampled else self.matrices[0])
 
     @cached_property
     def norm(self) -> Norm:

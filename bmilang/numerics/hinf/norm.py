@@ -79,7 +79,7 @@ def peak_gain(
     if len(A):
         A, B, C = balance(A, B, C)
         poles, vectors = np.linalg.eig(A)
-    if not is_stable(poles, discrete):
+    if not is_stable(poles, discrete, A):
         return Norm.infinite()
     if not (B.any() and C.any()):
         return Norm.of_peaks([(low, float(np.linalg.norm(D, 2)) if D.size else 0.0)])

@@ -1,6 +1,7 @@
 """Lyapunov equations and Gramians from one Schur form, by Bartels and Stewart's method."""
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg import lapack
 
 from bmilang.numerics.arrays import EPS, Array, symmetric
@@ -8,10 +9,33 @@ from bmilang.numerics.linalg.balancing import balancing_scales
 from bmilang.numerics.linalg.cayley import cayley
 
 
-def is_stable(poles: Array, discrete: bool) -> bool:
-    """A pole within rounding of the boundary counts as on it."""
+# Only a pole that decays by less than this share of A's largest entry gets a closer look.
+_DOUBTFUL = 1000 * EPS
+
+
+def is_stable(poles: Array, discrete: bool, A: Array | None = None) -> bool:
+    """A pole within rounding of the boundary counts as on it: of itself, or of its matrix A."""
     sizes = np.abs(poles)
-    return bool(np.all(sizes < 1 - 4 * EPS if discrete else poles.real < -4 * EPS * sizes))
+    decay = 1 - sizes if discrete else -poles.real
+    if not np.all(decay > 4 * EPS * (1.0 if discrete else sizes)):
+        return False
+    doubtful = 0.0 if A is None else _DOUBTFUL * abs(A).max(initial=0.0)
+    is_clear = bool(np.all(decay > doubtful))
+    return A is None or is_clear or _decays_beyond_rounding(A, discrete, doubtful)
+
+
+@np.errstate(all="ignore")
+def _decays_beyond_rounding(A: Array, discrete: bool, doubtful: float) -> bool:
+    """A pole is known to its residual, and to ε |w|'|A||v| / |w'v| for its eigenvectors w and v.
+
+    That is small for a slow pole with a row of its own, however fast the others are.
+    """
+    poles, W, V = scipy.linalg.eig(A, left=True)
+    overlap = (W.conj() * V).sum(axis=0)
+    poles = poles + np.nan_to_num((W.conj() * (A @ V - V * poles)).sum(axis=0) / overlap)
+    errors = np.nan_to_num(EPS * (abs(W) * (abs(A) @ abs(V))).sum(axis=0) / abs(overlap))
+    decay = 1 - abs(poles) if discrete else -poles.real
+    return bool(np.all(decay > np.minimum(2 * errors, doubtful)))
 
 
 class Lyapunov:
@@ -26,7 +50,7 @@ class Lyapunov:
         T, _, real, imaginary, U, _, failed = lapack.dgees(lambda *_: False, shifted)
         poles = real + discrete + 1j * imaginary
         decay = 1 - abs(poles) if discrete else -real
-        if failed or not (decay.min() > margin and is_stable(poles, discrete)):
+        if failed or not (decay.min() > margin and is_stable(poles, discrete, A)):
             raise np.linalg.LinAlgError("the matrix is not stable")
         self._left, self._right = t[:, None] * U, U / t[:, None]
         # The Cayley transform keeps both the solutions and the quasi-triangular form.
