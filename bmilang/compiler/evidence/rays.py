@@ -6,6 +6,7 @@ alone. What grows must also meet the bounds and the linear constraints without t
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,7 +99,7 @@ def _recedes(constraint: Constraint, space: Space, d: Vector) -> bool:
     return not F.size or _is_within(constraint, change, abs(sizes), _TINY)
 
 
-def _cost_falls(model: Model, points: list[Point]) -> bool:
+def _cost_falls(model: Model, points: Sequence[Point]) -> bool:
     """In the far part no fall is less than the one before, so that their sum has no limit."""
     if model.cost is None:
         return False
@@ -119,7 +120,7 @@ def _rounding(expressions: list[Expression], point: Point) -> float:
     return ROUNDING * max(size.max(initial=0.0) for size in sizes)
 
 
-def _holds(constraint: Constraint, points: list[Point]) -> bool:
+def _holds(constraint: Constraint, points: Sequence[Point]) -> bool:
     first = constraint._check(points[0])
     # Most paths that fail do so at the far end.
     later = reversed(points[1:])
@@ -133,8 +134,9 @@ def _holds(constraint: Constraint, points: list[Point]) -> bool:
     F = constraint.expression
     if not (first.holds and F.size):
         return first.holds
-    part = np.diag if constraint._is_matrix else np.asarray
-    allowed = constraint._allowance(evaluate_with_magnitude(F, points[0])[1], part)
+    sizes = evaluate_with_magnitude(F, points[0])[1]
+    is_matrix = constraint._is_matrix
+    allowed = constraint._allowance(sizes, np.diag) if is_matrix else constraint._allowance(sizes)
     return all(_is_within(constraint, *evaluate_with_magnitude(F, p), allowed) for p in later)
 
 

@@ -76,7 +76,7 @@ class Lagrangian:
         is_inside, at = (self.space.clip(points) == points).all(axis=1), self.space.point(centre)
         for c, operator in zip(self.constraints, self._operators[1:], strict=True):
             magnitude = evaluate_with_magnitude(c.expression, at)[1]
-            allowed = c._tolerance(magnitude, np.diag if c._is_matrix else np.asarray)
+            allowed = c._tolerance(magnitude, np.diag) if c._is_matrix else c._tolerance(magnitude)
             for window in _chunks(len(points)):
                 F = operator.value(points[window])
                 is_inside[window] &= (

@@ -115,7 +115,8 @@ def beyond(problem: SmoothProblem, point: PathPoint) -> tuple[Vector, float]:
         return float(terms.f + point.y @ terms.h) if is_inside else math.inf
 
     pulled, summed = point.slopes.pulled(point.Z, point.y)
-    left = np.nan_to_num(abs(point.slopes.f + pulled) / (abs(point.slopes.f) + summed))
+    sizes = abs(point.slopes.f) + summed
+    left = abs(point.slopes.f + pulled) / np.where(sizes > 0, sizes, 1.0)
     entries = [k for k in np.argsort(-left)[:_MOST_FOLLOWED] if left[k] > _UNCANCELLED]
     directions = point.basis[entries] @ point.basis.T
     return lowest_along(

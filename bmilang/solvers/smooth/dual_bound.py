@@ -27,8 +27,11 @@ _LENIENCY = 100
 _LOSS = 0.1
 _MOST_HALVINGS, _MOST_CORRECTIONS = 40, 25
 # A correction goes this share of the way to a zero multiplier at most, and fails below a share
-# `_HOPELESS` of its length. A row that it would shrink to the share `_VANISHED` is left out.
-_TO_BOUNDARY, _HOPELESS, _VANISHED = 0.9, 1e-3, 1e-4
+# `_HOPELESS` of its length.
+_TO_BOUNDARY, _HOPELESS = 0.9, 1e-3
+# A row is left out if a correction would shrink it to the first share; or would turn its sign,
+# when earlier ones have shrunk it to the second.
+_VANISHED, _SHRUNK = 1e-4, 0.5
 # The Jacobians, their scaled copies and a QR factorisation, in bytes for each entry.
 _BYTES_PER_SLOPE = 48.0
 
@@ -97,6 +100,12 @@ def _root(Z: Array) -> Array:
     return sizes * V * np.sqrt(np.maximum(squares, 0.0))[:, None, :]
 
 
+def _squared(R: Array) -> Array:
+    """R R', with exact zeros for what is only rounding: a slope may be one such entry alone."""
+    Z, lengths = R @ transposed(R), np.linalg.norm(R, axis=2, keepdims=True)
+    return np.where(abs(Z) > ROUNDING / 10 * lengths * transposed(lengths), Z, 0.0)
+
+
 def _effects(jacobians: Sequence[Array], roots: Sequence[Array], x: Vector) -> Array:
     """The change of the slope for Z = R (I + Δ) R', with a column for each entry of each Δ."""
     parts = ((transposed(R) @ J @ R) for J, R in zip(jacobians, roots, strict=True))
@@ -148,8 +157,9 @@ def _levelled(
 ) -> tuple[list[Array], Vector] | None:
     """Multipliers and weights for which the mean slope cancels."""
     count, bounds = stacked.bound_count, stacked.bound_rows()
+    first = [*((R * R).sum(axis=2) for R in roots), np.zeros((len(weights), 1))]
     for _ in range(_MOST_CORRECTIONS):
-        Z, weights = [R @ transposed(R) for R in roots], weights / weights.sum()
+        Z, weights = list(map(_squared, roots)), weights / weights.sum()
         planes = lagrangian.planes(points, _by_block(stacked, Z))
         of_bounds = Z[0].ravel()[-count:] if count else np.zeros(0)
         mean = weights @ planes.slopes
@@ -162,9 +172,8 @@ def _levelled(
         if time.time() > deadline or not np.isfinite(effects.sum() + sizes.sum()):
             return None
         # A weight is the multiplier of a constraint with one row.
-        factors = _corrected(
-            [*roots, np.sqrt(weights)[:, None, None]], _least(effects, slope, sizes)
-        )
+        change = _least(effects, slope, sizes)
+        factors = _corrected([*roots, np.sqrt(weights)[:, None, None]], change, first)
         if factors is None:
             return None
         roots, weights = factors[:-1], factors[-1].ravel() ** 2
@@ -182,16 +191,18 @@ def _least(effects: Array, slope: Vector, sizes: Vector) -> Vector:
     )
 
 
-def _corrected(roots: Sequence[Array], change: Vector) -> list[Array] | None:
+def _corrected(roots: Sequence[Array], change: Vector, first: Sequence[Array]) -> list[Array] | None:
     """The roots of R (I + Δ) R', for as much of Δ as keeps that semidefinite.
 
     A multiplier must be exactly zero where its slack can grow without end. Newton's method only
-    comes near that, so such rows are first removed.
+    comes near that, so such rows are first removed. `first` has the diagonals before any change.
     """
     parts = np.split(change, np.cumsum([R.size for R in roots])[:-1])
     pairs = [(R, symmetric(part.reshape(R.shape))) for R, part in zip(roots, parts, strict=True)]
+    diagonals = (((R * R).sum(axis=2), ((R + R @ D) * R).sum(axis=2)) for R, D in pairs)
     vanishing = [
-        abs(((R + R @ D) * R).sum(axis=2)) < _VANISHED * (R * R).sum(axis=2) for R, D in pairs
+        (abs(after) < _VANISHED * now) | ((after < 0) & (now < _SHRUNK * before))
+        for (now, after), before in zip(diagonals, first, strict=True)
     ]
     if any(rows.any() for rows in vanishing):
         return [R * ~rows[:, :, None] for R, rows in zip(roots, vanishing, strict=True)]
