@@ -30,3 +30,8 @@ def checkpoint() -> None:
     """Call it before each costly step of a set-up."""
     if time.time() > _DEADLINE.get():
         raise OutOfTime
+
+
+def seconds_left() -> float:
+    """For a step that takes a time limit of its own. Call `checkpoint` after it."""
+    return max(_DEADLINE.get() - time.time(), 0.0)

@@ -52,7 +52,8 @@ class Ray(Descent):
     direction: Vector
 
     def check(self) -> bool:
-        return _falls(self.model, self.point + np.outer(_multiples(self.model) - 1, self.direction))
+        path = self.point + np.outer(_multiples(self.model) - 1, self.direction)
+        return _falls(self.model, path, self.direction[None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,8 @@ class Curve(Descent):
 
     def check(self) -> bool:
         multiples = _multiples(self.model)[:, None] ** self.powers
-        return _falls(self.model, self.origin + multiples @ self.directions)
+        growing = self.directions[np.argsort(-self.powers)[: (self.powers > 0).sum()]]
+        return _falls(self.model, self.origin + multiples @ self.directions, growing)
 
 
 def _multiples(model: Model) -> Vector:
@@ -76,11 +78,11 @@ def _multiples(model: Model) -> Vector:
 
 
 @np.errstate(all="ignore")
-def _falls(model: Model, path: Array) -> bool:
+def _falls(model: Model, path: Array, growing: Array) -> bool:
+    """`growing` has the directions of the path, the fastest first."""
     space = Space.of(model.variables)
     if not (np.isfinite(path).all() and (space.clip(path) == path).all()):
         return False
-    growing = np.where(abs(path[-1]) > 2 * abs(path[len(path) // 2]), path[-1], 0.0)
     if np.isfinite(np.where(growing > 0, *space.bounds[::-1]))[growing != 0].any():
         return False
     points = list(map(space.point, path))
@@ -91,12 +93,22 @@ def _falls(model: Model, path: Array) -> bool:
     )
 
 
-def _recedes(constraint: Constraint, space: Space, d: Vector) -> bool:
-    """Whether a linear constraint holds for a direction, however large its constant is."""
-    (F,), zero = constraint._expressions(), np.zeros(len(d))
-    change = Operator.of(F, space).derivative(zero, d)
-    sizes = Operator.of(without_signs(F), space).derivative(zero, abs(d))
-    return not F.size or _is_within(constraint, change, abs(sizes), _TINY)
+def _recedes(constraint: Constraint, space: Space, growing: Array) -> bool:
+    """Whether a linear constraint holds far out, however large its constant is.
+
+    A row that gains room along one direction has no say about the slower ones.
+    """
+    (F,), zero = constraint._expressions(), np.zeros(space.size)
+    signed, unsigned = Operator.of(F, space), Operator.of(without_signs(F), space)
+    is_open = np.ones(signed.shape, bool)
+    for d in growing if F.size else []:
+        change, sizes = signed.derivative(zero, d) * is_open, abs(unsigned.derivative(zero, abs(d)))
+        if not _is_within(constraint, change, sizes, _TINY):
+            return False
+        is_open &= change >= -ROUNDING * sizes
+        if isinstance(constraint, MatrixInequality):
+            is_open = np.outer(is_open.diagonal(), is_open.diagonal())
+    return True
 
 
 def _cost_falls(model: Model, points: Sequence[Point]) -> bool:

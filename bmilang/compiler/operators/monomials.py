@@ -17,6 +17,7 @@ from bmilang.language.expressions.graph import topological_order
 from bmilang.language.expressions.nodes import LinearMap, MatMul
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, Matrix, Vector, dense
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.linalg.monomials import ONE, distinct_monomials
 
 _CHUNK_ENTRIES = 2_000_000
@@ -38,6 +39,7 @@ def expand(expression: Expression, space: Space) -> Polynomial:
     root = tape.record(expression)
     known = {slot: _constant(M) for slot, M in enumerate(tape.constants) if M is not None}
     for slot in tape.schedule(root):
+        checkpoint()
         node, args = tape.steps[slot]
         inputs = [known[arg] for arg in args]
         if isinstance(node, Variable):

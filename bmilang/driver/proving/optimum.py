@@ -22,18 +22,18 @@ from bmilang.compiler.space import Space
 from bmilang.driver.judging.diagnosis import HiddenMode
 from bmilang.driver.judging.verify import verify
 from bmilang.driver.options import Options
-from bmilang.driver.proving.loops import LoopTerms, unsupported
-from bmilang.driver.proving.polynomials import polynomials_of, require_bounds, stated_box
 from bmilang.driver.proving.search import Incumbent, branch_and_bound
 from bmilang.driver.routes.route import carried_back, find_answer
 from bmilang.driver.running.budget import PREPARING, Budget, Candidate
-from bmilang.driver.running.monitor import INTERRUPTED
+from bmilang.driver.running.monitor import INTERRUPTED, OUT_OF_TIME
 from bmilang.errors import ModelError, TooLargeError
 from bmilang.language.constraints import ExpressionConstraint
 from bmilang.language.expressions.graph import Point
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.boxes.lifting import Lifting, Polynomials
 from bmilang.numerics.clock import OutOfTime
+from bmilang.solvers.branching.loop_terms import LoopTerms, unsupported
+from bmilang.solvers.branching.polynomials import polynomials_of, require_bounds, stated_box
 from bmilang.solvers.branching.relaxed_bounds import RelaxedBounder, branching_set, tightened
 from bmilang.solvers.branching.tree import Bounder, Boxes, Tree
 
@@ -154,8 +154,8 @@ class _Search:
         with budget.lifting(lambda point: chain.invert(Answer(point)).point, chain.original_cost):
             try:
                 covering = self._covered()
-            except KeyboardInterrupt:
-                budget.stopped = INTERRUPTED
+            except (KeyboardInterrupt, OutOfTime) as stop:
+                budget.stopped = OUT_OF_TIME if isinstance(stop, OutOfTime) else INTERRUPTED
             except TooLargeError:
                 self.notes.append("The relaxation is too large for memory, so no box was searched.")
         if self.has_moved:
@@ -169,7 +169,10 @@ class _Search:
         return budget.keep(model, replace(first, answer=replace(answer, method="global")))
 
     def _covered(self) -> Covering | None:
-        found = self._for_loops() if self.model.loops else self._for_polynomials()
+        if self.budget.should_stop():
+            return None
+        with self.budget.setting_up():
+            found = self._for_loops() if self.model.loops else self._for_polynomials()
         if found is None:
             return self._covering(None) if self._is_empty else None
         bounder, first, incumbent = found[0], Boxes.first(*found[1:]), self.incumbent
@@ -228,8 +231,6 @@ class _Search:
             return None
         is_boxed = np.isfinite(box[1] - box[0])
         branching = branching_set(problem, is_boxed)
-        if self.budget.should_stop():
-            return None
         require_bounds(self.space, branching & ~is_boxed)
         return RelaxedBounder(
             Lifting(problem, *box, scales, branching), branching, box[1] - box[0]
@@ -243,7 +244,7 @@ class _Search:
         found = None
         if (box[0] <= box[1]).all():
             wanted = None if wanted is None else wanted & ~np.isfinite(box[1] - box[0])
-            found = tightened(problem, box, scales, cutoff, self.budget.should_stop, wanted)
+            found = tightened(problem, box, scales, cutoff, wanted)
         self._is_empty = found is None
         return found
 

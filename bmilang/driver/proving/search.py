@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from bmilang.compiler.evidence.base import beats
 from bmilang.driver.running.monitor import INTERRUPTED, Monitor
 from bmilang.driver.running.workers import run_tasks, workers_after
 from bmilang.numerics.arrays import Vector
+from bmilang.numerics.clock import OutOfTime, set_up_until
 from bmilang.solvers.branching.tree import Bounded, Bounder, Boxes, Tree
 
 # A round has up to this many batches, however many workers there are, so that a seed fixes it.
@@ -56,9 +57,10 @@ class _Batch:
     boxes: Boxes
     cutoff: float
 
-    def __call__(self, monitor: Monitor) -> Bounded:
-        with np.errstate(all="ignore"):
+    def __call__(self, monitor: Monitor) -> Bounded | None:
+        with np.errstate(all="ignore"), suppress(OutOfTime), set_up_until(monitor.deadline):
             return self.bounder(self.boxes, self.cutoff)
+        return None
 
 
 def branch_and_bound(

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from bmilang.numerics.arrays import EPS, Array, Vector
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.sdp.small import packed, solve_cones, unpacked
 
 _ROUNDING = 200 * EPS
@@ -64,6 +65,7 @@ def lower_bound(program: Conic) -> Outcome:
         (cone.kind, cone.side if cone.kind == "matrix" else cone.rows) for cone in program.cones
     ]
     y, z, is_infeasible = solve_cones(c[1:] / unit, A[:, 1:].T, A[:, 0], sizes, _TOLERANCE)
+    checkpoint()
     y, z = np.append(1.0, np.nan_to_num(y)), np.nan_to_num(z, posinf=0.0, neginf=0.0)
     if is_infeasible and _checked(program._replace(c=0 * c), z / (abs(z).max() or 1.0))[0] > 0:
         return Outcome(np.inf, y, z)
@@ -86,6 +88,7 @@ def _checked(program: Conic, z: Vector) -> tuple[float, Vector]:
         best = (bound, z) if bound > best[0] and unexplained <= _LARGEST_RESIDUAL else best
         if not unexplained > 0:
             break
+        checkpoint()
         z = _corrected(cones, A[:, free], z, residual[free])
     return best
 

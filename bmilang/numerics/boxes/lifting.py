@@ -16,6 +16,7 @@ import numpy as np
 
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.boxes.conic import Cone, Conic
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.memory import require_memory
 from bmilang.numerics.sdp.small import packed, unpacked
 
@@ -98,6 +99,7 @@ class Lifting:
                 pieces = [Rows(part.cone._replace(rows=len(M)), M) for M in groups if len(M)]
             parts += pieces
         for i in np.flatnonzero(branching & self.is_boxed).tolist():
+            checkpoint()
             partners = {
                 j for m in monomials if i in m and len(m) > 1 for j in m if j != i or m.count(i) > 1
             }
@@ -131,6 +133,7 @@ class Lifting:
         """First t ≥ -1 and t ≤ 1 for each unknown, then all products of such factors."""
         rows = []
         for monomial in self.monomials[1:]:
+            checkpoint()
             choices = (
                 itertools.combinations_with_replacement([(i, f) for f in self._factors[i]], power)
                 for i, power in Counter(monomial).items()
@@ -182,6 +185,7 @@ class Lifting:
         ]
         found = own + [(p.cone, p.coefficients, abs(p.coefficients)) for p in self._constant]
         for k, i in self._products:
+            checkpoint()
             cone, A, terms = own[k]
             used = np.flatnonzero(terms.any(axis=0))
             targets = [self.place[_product(self.monomials[j], (i,))] for j in used]

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.clock import seconds_left
 
 # Each inequality is tightened by this share of its data, so that the answer lies strictly inside.
 _TIGHTENING = 2e-9
@@ -56,7 +57,7 @@ def solve_cones(
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.chordal_decomposition_enable = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
-    settings.max_threads = 1
+    settings.max_threads, settings.time_limit = 1, seconds_left()
     found = clarabel.DefaultSolver(_no_square(len(c)), c, _columns(A), -b, cones, settings).solve()
     return np.array(found.x), np.array(found.z), "PrimalInfeasible" in str(found.status)
 

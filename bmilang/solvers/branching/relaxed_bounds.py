@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.boxes.conic import Cone, Conic, Outcome, lower_bound
 from bmilang.numerics.boxes.lifting import Lifting, Polynomials
+from bmilang.numerics.clock import checkpoint, seconds_left
 from bmilang.numerics.sdp.small import unpacked
 from bmilang.solvers.branching.tree import Bounded, Boxes
 
@@ -47,9 +47,9 @@ def branching_set(problem: Polynomials, is_boxed: Array) -> Array:
     cover = csr_array((np.ones(len(rows)), (rows, columns.ravel())), (len(columns), len(is_boxed)))
     costs = np.where(is_boxed, 1.0, _UNBOUNDED_COST)
     covering = LinearConstraint(cover, 1.0, np.inf)
-    found = milp(
-        costs, constraints=covering, integrality=1, bounds=Bounds(0, 1), options={"node_limit": 200}
-    )
+    limits = {"node_limit": 200, "time_limit": seconds_left()}
+    found = milp(costs, constraints=covering, integrality=1, bounds=Bounds(0, 1), options=limits)
+    checkpoint()
     return np.isin(np.arange(len(costs)), columns) if found.x is None else found.x > 0.5
 
 
@@ -71,7 +71,6 @@ def tightened(
     box: tuple[Vector, Vector],
     scales: Vector,
     cutoff: float,
-    should_stop: Callable[[], bool],
     wanted: Array | None = None,
 ) -> tuple[Vector, Vector] | None:
     """A box that holds all feasible points below the cutoff; None if there are none."""
@@ -90,8 +89,6 @@ def tightened(
         for i, sign in itertools.product(
             np.flatnonzero(chosen if wanted is None else wanted), (1, -1)
         ):
-            if should_stop():
-                return low, high
             least = lower_bound(
                 program._replace(c=sign * np.eye(1, len(program.c), 1 + int(i))[0])
             ).bound

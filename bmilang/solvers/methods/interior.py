@@ -124,6 +124,10 @@ def _optimise(
         is_tested = iterate.violation <= 0 and program.cost is not None
         is_convex = is_tested and program.model.is_convex
         bound = dual_bound(stacked, point, settings) if is_convex else None
+        # A logarithm falls without end, yet too slowly to raise suspicion on the way.
+        if is_convex and bound is None and (ray := endless_ray(program, point.x)):
+            result = None if is_widened else replace(iterate, evidence=ray)
+            break
         is_proved = bound is not None and is_closed(bound, iterate.value, _OF_ACCURACY)
         x, fall = beyond(problem, point) if is_tested and not is_proved else (point.x, 0.0)
         is_slope = fall > _TELLING * tol * point.unit

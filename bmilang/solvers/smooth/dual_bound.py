@@ -191,7 +191,9 @@ def _least(effects: Array, slope: Vector, sizes: Vector) -> Vector:
     )
 
 
-def _corrected(roots: Sequence[Array], change: Vector, first: Sequence[Array]) -> list[Array] | None:
+def _corrected(
+    roots: Sequence[Array], change: Vector, first: Sequence[Array]
+) -> list[Array] | None:
     """The roots of R (I + Δ) R', for as much of Δ as keeps that semidefinite.
 
     A multiplier must be exactly zero where its slack can grow without end. Newton's method only

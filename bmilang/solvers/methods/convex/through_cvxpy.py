@@ -156,7 +156,7 @@ class _Search:
             if iterate.duals:
                 self.multipliers.append(self._multiplier(iterate))
             if iterate.is_endless and not self.ray:
-                self.ray = endless_ray(self.program, iterate.x)
+                self.ray = iterate.evidence
             yield self.consider(iterate.x)
             if until_inside and self.inner is not None:
                 return
