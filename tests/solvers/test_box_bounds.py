@@ -135,9 +135,8 @@ def test_no_point_beats_the_relaxation_of_its_box(seed):
         if feasible:
             cost, best = min(feasible, key=lambda pair: pair[0])
             found = bounder(boxes.taken([k]), cost + 1e-6).boxes
-            box = tightened(
-                problem, (boxes.low[k], boxes.high[k]), scales, cost + 1e-6, lambda k=k: k > 0
-            )
+            box = boxes.low[k], boxes.high[k]
+            box = box if k else tightened(problem, box, scales, cost + 1e-6)
             assert found.bounds[0] <= cost
             for lower, upper in ((found.low[0], found.high[0]), box):
                 assert ((lower <= best) & (best <= upper)).all()

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bmilang.compiler.equalities import eliminate_equalities
+from bmilang.compiler.equalities import Contradiction, eliminate_equalities
 from bmilang.compiler.evidence.base import LowerBound, beats
 from bmilang.compiler.model import Model
 from bmilang.compiler.program import compile_program
@@ -156,6 +156,8 @@ class _Search:
                 covering = self._covered()
             except (KeyboardInterrupt, OutOfTime) as stop:
                 budget.stopped = OUT_OF_TIME if isinstance(stop, OutOfTime) else INTERRUPTED
+            except Contradiction:
+                pass  # The local search has said what rounding cannot decide.
             except TooLargeError:
                 self.notes.append("The relaxation is too large for memory, so no box was searched.")
         if self.has_moved:

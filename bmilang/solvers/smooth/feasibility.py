@@ -155,12 +155,14 @@ def reach_of(stacked: Stacked, x: Vector) -> Vector:
 def _bending_lengths(stacked: Stacked, x: Vector, sizes: Vector) -> Vector:
     """For each entry, the step over which curvature changes the cost or a constraint by its size.
 
-    The point and the weights are random, so that no curvature vanishes by chance.
+    It looks at a random point with random weights, so that no curvature vanishes by chance; and at
+    x itself, since that of a soft maximum has died away further out.
     """
-    rng = np.random.default_rng(0)
-    x = x + sizes * rng.uniform(0.5, 1.0, len(x))
-    f, G, h = stacked.values(x)
-    Z = [rng.uniform(0.5, 1.0, M.shape) * np.eye(M.shape[1]) for M in G]
-    H = stacked.hessian(x, Z, rng.uniform(0.5, 1.0, len(h)), 1 / (abs(float(f)) or 1.0))
+    rng, bends = np.random.default_rng(0), np.zeros(len(x))
+    for at in (x + sizes * rng.uniform(0.5, 1.0, len(x)), x):
+        f, G, h = stacked.values(at)
+        Z = [rng.uniform(0.5, 1.0, M.shape) * np.eye(M.shape[1]) for M in G]
+        H = stacked.hessian(at, Z, rng.uniform(0.5, 1.0, len(h)), 1 / (abs(float(f)) or 1.0))
+        bends = np.fmax(bends, abs(H.diagonal()))
     with np.errstate(divide="ignore"):
-        return abs(H.diagonal()) ** -0.5
+        return bends**-0.5
