@@ -1,11 +1,14 @@
 import runpy
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
 import bmilang as bl
-from bmilang.solvers.branching import tree
+from bmilang.numerics import clock
+from bmilang.numerics.boxes.lifting import Lifting
+from bmilang.solvers.branching import relaxed_bounds, tree
 from tests.judges import lemma_blocks, random_plant, true_norm
 
 PLANT = bl.plants.mass_spring(2)
@@ -167,3 +170,47 @@ def test_position_feedback_cannot_stabilise_a_double_integrator():
     plant = bl.Plant([[0, 1], [0, 0]], [0, 1], [0, 1], [[1, 0]], [[1, 0]])
     K = bl.controllers.fixed_order(1, 1, bounds=(-10, 10))
     assert bl.synthesize(plant, controller=K, method="global", starts=1).status == "infeasible"
+
+
+def lag_beside(rate, dt):
+    """y = (w + u) / (s + 1), and z = (y + what a slow lag makes of w, u); or sampled."""
+    A, B = np.diag([-1.0, -rate]), np.array([[1.0, 1.0], [-0.5 * rate, 0.0]])
+    A, B = (np.eye(2) + dt * A, dt * B) if dt else (A, B)
+    C, D12 = np.array([[1.0, 1.0], [0.0, 0.0], [1.0, 0.0]]), np.array([[0.0], [1.0]])
+    return bl.Plant(A, B[:, :1], B[:, 1:], C[:2], C[2:], np.zeros((2, 1)), D12, dt=dt)
+
+
+@pytest.mark.parametrize("rate", [1e-6, 1e-14])
+@pytest.mark.parametrize("dt", [0, 0.5])
+def test_a_very_slow_pole_rules_out_no_gain(rate, dt):
+    def norm(k):
+        omega = np.geomspace(rate / 100, 2 * np.pi, 2000)
+        s = np.expm1(1j * omega * dt) / dt if dt else 1j * omega
+        y = 1 / (s + 1 - k)
+        return np.hypot(abs(y - 0.5 * rate / (s + rate)), abs(k * y)).max()
+
+    best = minimize_scalar(norm, bounds=(-2.5, 0.5)).fun
+    K = bl.Variable((1, 1), bounds=(-2.5, 4))
+    result = bl.Problem(bl.Minimize(bl.hinf_norm(lag_beside(rate, dt).close(K)))).solve("global")
+    assert is_proved(result, best)
+
+
+@pytest.mark.parametrize("limit", [1e3, 1e11])
+def test_very_wide_bounds_are_bounds(limit):
+    K = bl.Variable((1, 1), bounds=(-limit, limit))
+    T = bl.Plant([[-1]], [[1]], [[1]], [[1], [0]], [[1]], [[0], [0]], [[0], [1]]).close(K)
+    assert is_proved(bl.Problem(bl.Minimize(bl.hinf_norm(T))).solve("global"), 0.5**0.5)
+    fastest = bl.Problem(bl.Minimize(bl.spectral_abscissa(T))).solve("global")
+    assert fastest.status == "optimal" and fastest.value == pytest.approx(-1 - limit, rel=0.01)
+
+
+def test_a_relaxation_is_not_built_past_the_time_limit(monkeypatch):
+    # The clock runs out as the first relaxation is begun.
+    def late(*arguments):
+        monkeypatch.setattr(clock, "time", SimpleNamespace(time=lambda: np.inf))
+        return Lifting(*arguments)
+
+    monkeypatch.setattr(relaxed_bounds, "Lifting", late)
+    x = bl.Variable(2, bounds=(-1, 2))
+    result = bl.Problem(bl.Minimize(x[0] * x[1])).solve("global", time_limit=1e3, workers=1)
+    assert (result.stopped_by, result.bound) == ("time_limit", None) and result.feasible
