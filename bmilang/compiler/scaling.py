@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmilang.compiler.operators.magnitudes import affine_operands
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
 from bmilang.compiler.space import Space
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.functions import Exponential, Function, SmoothMaximum
-from bmilang.language.expressions.graph import Point, topological_order
-from bmilang.language.expressions.nodes import Inverse
+from bmilang.language.expressions.functions import Exponential, SmoothMaximum
+from bmilang.language.expressions.graph import Point
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.linalg.balancing import power_of_two
 
@@ -80,11 +80,8 @@ def _affine_operands(
     expressions: Sequence[Expression], tape: Tape
 ) -> Iterator[tuple[Operator, bool]]:
     """Those of the nonlinear nodes, and whether each is an exponent."""
-    for node in topological_order(expressions):
-        is_product = node._is_product and all(arg.degree for arg in node._args)
-        if is_product or isinstance(node, Function | Inverse):
-            is_exponent = isinstance(node, Exponential | SmoothMaximum)
-            yield from ((Operator(X, tape), is_exponent) for X in node._args if X.degree == 1)
+    for node, X in affine_operands(expressions):
+        yield Operator(X, tape), isinstance(node, Exponential | SmoothMaximum)
 
 
 def _exponent_limits(

@@ -7,9 +7,10 @@ import scipy.linalg
 
 from bmilang.compiler.evidence.base import Descent
 from bmilang.compiler.evidence.rays import ROUNDING, Curve, Ray
+from bmilang.compiler.operators.magnitudes import affine_operands, change_along
+from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.program import Block, Program
 from bmilang.compiler.space import Space
-from bmilang.language.expressions.graph import evaluate_with_magnitude
 from bmilang.numerics.arrays import Array, Vector, symmetric
 
 # A direction is tried as it is, and then with what is below each of these shares taken for zero:
@@ -21,8 +22,6 @@ _PROJECTIONS = 6
 _LARGEST_FACE = 4_000_000
 # Powers that are read from a path are tried as multiples of these.
 _SIMPLE_POWERS = (1 / 2, 1 / 4, 1 / 6, 1 / 12, 1e-9)
-# At this multiple of a direction, the constants of a constraint have vanished in its rounding.
-_FAR = 2.0**200
 
 
 @np.errstate(all="ignore")
@@ -81,12 +80,18 @@ def _nearby(program: Program, d: Vector) -> Iterator[Vector]:
 
 def _on_face(program: Program, d: Vector, share: float) -> Vector:
     """Change each entry by the least share of itself that zeroes what hardly changes along d."""
+    model = program.model
     linear = [block for block in program.blocks if block.operator.degree == 1]
-    for _ in range(_PROJECTIONS if linear else 0):
-        pairs = [_flat_parts(block, d, share) for block in linear]
+    inner = dict.fromkeys(X for _, X in affine_operands(model.expressions()) if model.is_algebraic)
+    operands = [Operator.of(X, program.space) for X in inner]
+    operators = [*(block.operator for block in linear), *operands]
+    for _ in range(_PROJECTIONS if operators else 0):
+        entries = _change(program.space, d)
+        pairs = [_flat_parts(block, entries, share) for block in linear]
+        pairs += [_still_parts(operand, entries, share) for operand in operands]
         if not 0 < sum(U.shape[1] for U, _ in pairs) * len(d) <= _LARGEST_FACE:
             break
-        rows = [b.operator.project(0 * d, *pair) for b, pair in zip(linear, pairs, strict=True)]
+        rows = [F.project(0 * d, *pair) for F, pair in zip(operators, pairs, strict=True)]
         terms = np.vstack(rows) * d
         misses = terms.sum(axis=1)
         if not ROUNDING / 16 < abs(misses).max() < np.inf:
@@ -96,14 +101,18 @@ def _on_face(program: Program, d: Vector, share: float) -> Vector:
     return d
 
 
+def _still_parts(operand: Operator, d: Vector, share: float) -> tuple[Array, Array]:
+    """As `_flat_parts`, for what must neither rise nor fall."""
+    F, sizes = change_along(operand.expression, Space.of(operand.space.variables), d)
+    i, j = np.nonzero(abs(F) < share * sizes)
+    return np.eye(len(F))[:, i] / sizes[i, j], np.eye(F.shape[1])[:, j]
+
+
 def _flat_parts(block: Block, d: Vector, share: float) -> tuple[Array, Array]:
     """Columns u and v such that the change of u'Fv along d has terms near one, that cancel."""
-    space = block.operator.space
-    entries = _FAR * _change(space, d)
-    point = {v: v._unpack(entries[window]) for v, window in space.windows.items()}
-    F, sizes = (M / _FAR for M in evaluate_with_magnitude(block.constraint.expression, point))
-    at_zero = {v: 0 * value for v, value in point.items()}
-    moves = sizes > 2 * evaluate_with_magnitude(block.constraint.expression, at_zero)[1] / _FAR
+    space = Space.of(block.operator.space.variables)
+    F, sizes = change_along(block.constraint.expression, space, d)
+    moves = sizes > 0
     rows, columns = map(np.eye, F.shape)
     if not block.is_matrix:
         i, j = np.nonzero(moves & (-share * sizes < F))

@@ -30,6 +30,8 @@ def endless(x, y):
         "exponential": (bl.exp(-x) - y, [y <= x]),
         "parabola": (x, [x * x <= y]),
         "hyperbola": (x, [x * y <= -1, y >= 1]),
+        "trough": (bl.sum_squares(0.3 * x - 0.7 * y) - x, []),
+        "slanted trough": (bl.exp(0.3 * x - 0.7 * y) + bl.exp(0.7 * y - 0.3 * x) - x, []),
         "saddle": (x * y, [x >= 1]),
     }
 
@@ -38,6 +40,8 @@ def ending(x, y):
     return {
         "far bound": (-x, [x <= y, y <= 1e15], -1e15),
         "flat parabola": (1e-14 * x * x - x, [], -2.5e13),
+        "thin trough": (bl.sum_squares(bl.hstack([x - y, 1e-7 * y])) - x, [], -2.5e13),
+        "level trough": (bl.exp(0.3 * x - 0.7 * y) + 0.7 * y - 0.3 * x, [], 1),
         "asymptote": (bl.exp(-x) + y, [y >= 1], 1),
         "hyperbola": (x + 1, [bl.bmat([[x, 1], [1, y]]) >> 0], 1),
         "logarithm": (x / 1e14 - bl.log(x), [], 1 - np.log(1e14)),

@@ -14,8 +14,7 @@ import scipy.linalg
 
 from bmilang.compiler.evidence.base import Descent
 from bmilang.compiler.model import Model, is_linear
-from bmilang.compiler.operators.magnitudes import without_signs
-from bmilang.compiler.operators.operator import Operator
+from bmilang.compiler.operators.magnitudes import affine_operands, change_along
 from bmilang.compiler.space import Space
 from bmilang.language.constraints import (
     Constraint,
@@ -23,8 +22,9 @@ from bmilang.language.constraints import (
     ExpressionConstraint,
     MatrixInequality,
 )
+from bmilang.language.expressions.algebra import multiply
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.graph import Point, evaluate_with_magnitude
+from bmilang.language.expressions.graph import Point, evaluate_with_magnitude, with_values
 from bmilang.numerics.arrays import EPS, Array, Vector, symmetric
 
 # As a share of the terms that are summed into an entry.
@@ -53,7 +53,23 @@ class Ray(Descent):
 
     def check(self) -> bool:
         path = self.point + np.outer(_multiples(self.model) - 1, self.direction)
-        return _falls(self.model, path, self.direction[None])
+        space = Space.of(self.model.variables)
+        return _falls(self._steadied(space), space, path, self.direction[None])
+
+    def _steadied(self, space: Space) -> Model:
+        """The model in which what changes by rounding alone stands still, as Ax does in |Ax|².
+
+        Far out, a square or an exponential would make that rounding the leading term.
+        """
+        model, held = self.model, {}
+        operands = [X for _, X in affine_operands(model.expressions())]
+        matrices = [c.expression for c in model.constraints if isinstance(c, MatrixInequality)]
+        for X in (X for X in (*operands, *matrices) if X.degree == 1 and X.size):
+            change, sizes = change_along(X, space, self.direction)
+            if (is_still := (abs(change) < ROUNDING * sizes).reshape(X.shape)).any():
+                first = with_values(X, space.point(self.point))
+                held[X] = multiply(X, 1.0 * ~is_still) + multiply(first, 1.0 * is_still)
+        return model.substituted(held) if held and model.is_algebraic else model
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +84,8 @@ class Curve(Descent):
     def check(self) -> bool:
         multiples = _multiples(self.model)[:, None] ** self.powers
         growing = self.directions[np.argsort(-self.powers)[: (self.powers > 0).sum()]]
-        return _falls(self.model, self.origin + multiples @ self.directions, growing)
+        path = self.origin + multiples @ self.directions
+        return _falls(self.model, Space.of(self.model.variables), path, growing)
 
 
 def _multiples(model: Model) -> Vector:
@@ -78,9 +95,8 @@ def _multiples(model: Model) -> Vector:
 
 
 @np.errstate(all="ignore")
-def _falls(model: Model, path: Array, growing: Array) -> bool:
+def _falls(model: Model, space: Space, path: Array, growing: Array) -> bool:
     """`growing` has the directions of the path, the fastest first."""
-    space = Space.of(model.variables)
     if not (np.isfinite(path).all() and (space.clip(path) == path).all()):
         return False
     if np.isfinite(np.where(growing > 0, *space.bounds[::-1]))[growing != 0].any():
@@ -98,12 +114,11 @@ def _recedes(constraint: Constraint, space: Space, growing: Array) -> bool:
 
     A row that gains room along one direction has no say about the slower ones.
     """
-    (F,), zero = constraint._expressions(), np.zeros(space.size)
-    signed, unsigned = Operator.of(F, space), Operator.of(without_signs(F), space)
-    is_open = np.ones(signed.shape, bool)
+    (F,) = constraint._expressions()
+    is_open = np.ones(F._dims, bool)
     for d in growing if F.size else []:
-        change, sizes = signed.derivative(zero, d) * is_open, abs(unsigned.derivative(zero, abs(d)))
-        if not _is_within(constraint, change, sizes, _TINY):
+        change, sizes = change_along(F, space, d)
+        if not _is_within(constraint, change * is_open, sizes, _TINY):
             return False
         is_open &= change >= -ROUNDING * sizes
         if isinstance(constraint, MatrixInequality):

@@ -1,10 +1,13 @@
 """The summed size of the terms in a slope. Only against that can a slope be called zero."""
 
 import copy
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
+from bmilang.compiler.space import Space
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.functions import Function
 from bmilang.language.expressions.graph import evaluate_with_magnitude, topological_order
@@ -28,6 +31,20 @@ def without_signs(affine: Expression) -> Expression:
             twin._args = tuple(twins[id(arg)] for arg in node._args)
         twins[id(node)] = twin
     return twins[id(affine)]
+
+
+def change_along(affine: Expression, space: Space, d: Vector) -> tuple[Array, Array]:
+    """The change for a step d in all entries of the variables, and the summed size of its terms."""
+    signed, unsigned = (Operator.of(F, space) for F in (affine, without_signs(affine)))
+    return signed.derivative(0 * d, d), abs(unsigned.derivative(0 * d, abs(d)))
+
+
+def affine_operands(expressions: Sequence[Expression]) -> Iterator[tuple[Expression, Expression]]:
+    """Each nonlinear node with each of its affine operands."""
+    for node in topological_order(expressions):
+        is_product = node._is_product and all(arg.degree for arg in node._args)
+        if is_product or isinstance(node, Function | Inverse):
+            yield from ((node, X) for X in node._args if X.degree == 1)
 
 
 def adjoint_sizes(F: Expression, tape: Tape, x: Array, Z: Array) -> tuple[Array, Vector]:
