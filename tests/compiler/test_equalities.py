@@ -56,6 +56,15 @@ def test_the_rank_does_not_depend_on_units(seed):
     assert len(found.basic) == rank and (found.conflict is not None) == seed % 2
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_computed_rows_that_repeat_each_other_leave_their_freedom(seed):
+    rng = np.random.default_rng(seed)
+    B, c, x = rng.normal(size=(5, 4)), rng.normal(size=5), bl.Variable(5)
+    projector = B @ np.linalg.inv(B.T @ B) @ B.T
+    result = solve(bl.Minimize(c @ x), [(np.eye(5) - projector) @ x == 0, bl.norm(x) <= 1])
+    assert result.value == pytest.approx(-np.linalg.norm(projector @ c), rel=1e-4)
+
+
 def test_a_wrong_combination_of_rows_proves_nothing():
     x, y = bl.Variable(), bl.Variable()
     for slope, value in [(1.0, np.inf), (1 + 1e-12, -np.inf)]:

@@ -214,3 +214,16 @@ def test_a_relaxation_is_not_built_past_the_time_limit(monkeypatch):
     x = bl.Variable(2, bounds=(-1, 2))
     result = bl.Problem(bl.Minimize(x[0] * x[1])).solve("global", time_limit=1e3, workers=1)
     assert (result.stopped_by, result.bound) == ("time_limit", None) and result.feasible
+
+
+def test_a_slack_without_bounds_needs_no_assumed_size():
+    x, t, y = bl.Variable(2, bounds=(-1, 2)), bl.Variable(2), bl.Variable()
+    constraints = [t >= x[0] * x[1], y >= x[0] + t[1]]
+    assert is_proved(bl.Problem(bl.Minimize(t[0]), constraints).solve("global"), -2)
+
+
+def test_a_gentle_slope_is_followed_however_far_it_leads():
+    x, y, z = bl.Variable(2, bounds=(-1, 2)), bl.Variable(), bl.Variable()
+    wedge = [y <= (1 - 1e-13) * z + 1e3, z <= y]
+    result = bl.Problem(bl.Minimize(x[0] * x[1] - 1e-15 * y), wedge).solve("global", time_limit=1)
+    assert result.bound is None or result.bound <= -11.9

@@ -15,12 +15,10 @@ from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.sdp.small import packed, solve_cones, unpacked
 
 _ROUNDING = 200 * EPS
-# An unknown without bounds needs a residual that is rounding, or one too small to matter as far
-# out as this: in units where it has size one, and beyond where its weakest term has.
-_FARTHEST, _BEYOND_WEAKEST = 1e12, 1e6
-# With a larger residual the bound would only repeat that assumption.
-_LARGEST_RESIDUAL = 1e-10
-_CORRECTIONS = 3
+_CORRECTIONS = 6
+# An entry that a correction shrinks to this share is meant to vanish, as the multiplier of a slack
+# that can grow without end must.
+_VANISHED = 1e-4
 _TOLERANCE = 1e-8
 
 
@@ -74,23 +72,23 @@ def lower_bound(program: Conic) -> Outcome:
 
 
 def _checked(program: Conic, z: Vector) -> tuple[float, Vector]:
-    """c'y ≥ (c + A'z)'y at every feasible y, for any z in the dual cone."""
+    """c'y ≥ (c + A'z)'y at every feasible y, for any z in the dual cone.
+
+    Along an unknown without bounds, the residual must cancel to the rounding of its own terms.
+    """
     c, A, terms, cones, is_boxed = program
-    best, free = (-np.inf, z), np.flatnonzero(~is_boxed)
-    weakest = np.where(terms[:, free] > 0, terms[:, free], 1.0).min(axis=0, initial=1.0)
-    reach = np.maximum(_FARTHEST, _BEYOND_WEAKEST / weakest)
+    first = z = _inside(cones, z)
     for _ in range(_CORRECTIONS + 1):
-        z = np.concatenate([_inside(cone, z[rows]) for cone, rows in _slices(cones)])
         residual, rounding = c + z @ A, _ROUNDING * (abs(c) + abs(z) @ terms)
-        boxed = (abs(residual) * (np.arange(len(c)) > 0) + rounding)[is_boxed].sum()
-        left = np.maximum(abs(residual[free]) - rounding[free], 0.0)
-        unexplained, bound = left.sum(), float(residual[0] - boxed - reach @ left)
-        best = (bound, z) if bound > best[0] and unexplained <= _LARGEST_RESIDUAL else best
-        if not unexplained > 0:
+        if (abs(residual) <= rounding)[~is_boxed].all():
+            boxed = (abs(residual) * (np.arange(len(c)) > 0) + rounding)[is_boxed].sum()
+            return float(np.fmax(residual[0] - boxed, -np.inf)), z
+        if not np.isfinite(residual).all():
             break
         checkpoint()
-        z = _corrected(cones, A[:, free], z, residual[free])
-    return best
+        moved = _corrected(cones, A[:, ~is_boxed], z, residual[~is_boxed])
+        z = _inside(cones, np.where(abs(moved) > _VANISHED * abs(z), moved, 0.0))
+    return -np.inf, first
 
 
 def _slices(cones: Sequence[Cone]) -> Iterator[tuple[Cone, slice]]:
@@ -99,12 +97,19 @@ def _slices(cones: Sequence[Cone]) -> Iterator[tuple[Cone, slice]]:
         yield cone, slice(end, end := end + cone.rows)
 
 
-def _inside(cone: Cone, z: Vector) -> Vector:
+def _inside(cones: Sequence[Cone], z: Vector) -> Vector:
+    return np.concatenate([_in_cone(cone, z[rows]) for cone, rows in _slices(cones)])
+
+
+def _in_cone(cone: Cone, z: Vector) -> Vector:
     if cone.kind != "matrix":
         return z if cone.kind == "zero" else np.maximum(z, 0.0)
     Z = unpacked(z, cone.side)
-    values = np.linalg.eigvalsh(Z)
-    return packed(Z + max(cone.side * EPS * values[-1] - values[0], 0.0) * np.eye(cone.side))
+    kept, lengths = Z.diagonal() > 0, np.sqrt(abs(Z.diagonal()))
+    Z *= np.outer(kept, kept) & (abs(Z) > cone.side * EPS * np.outer(lengths, lengths))
+    values = np.linalg.eigvalsh(Z[kept][:, kept])
+    shift = cone.side * EPS * values.max(initial=0.0) - values.min(initial=np.inf)
+    return packed(Z + max(shift, 0.0) * np.diag(kept))
 
 
 def _corrected(cones: Sequence[Cone], A: Array, z: Vector, residual: Vector) -> Vector:

@@ -5,6 +5,9 @@ entry of E is uncertain by a share ε of its size S, the Schur complement E₂�
 ε [|W| I] S [|D|; I], entry by entry (Higham, "Accuracy and Stability of Numerical Algorithms",
 chapter 7). What lies below that is zero, and the rest gives further pivots. So the units in which
 the system is written only guide the choice of pivots.
+
+Data that were computed, as I - BB⁺ is, carry more than one rounding. So rows that nearly repeat the
+others are left out too, which loses no solution; but only if their constants agree.
 """
 
 from typing import NamedTuple
@@ -17,8 +20,9 @@ from bmilang.numerics.linalg.balancing import power_of_two
 
 # An entry is rounding if it is below this share of the terms that were summed into it.
 _ROUNDING = 16 * EPS
-# Constants that agree to this share of their own terms are taken to agree: a tenth of what the
-# check of an equality allows.
+# A row nearly repeats others if it differs by this share of the terms in all of them.
+_NEARLY = 1e-10
+# It must then hold to this share of its own terms: a tenth of what the check of an equality allows.
 _AGREEING = 1e-9
 # One round takes the pivots that reach this share of their row.
 _CLEAR = 1e-3
@@ -48,16 +52,21 @@ def reduce_system(system: Array, sizes: Array) -> Reduction:
         D, W = _solved(E11, inverse, E12, S12), _solved(E11.T, inverse.T, E21.T, S21.T).T
         # The last term makes the errors of D and W count only to the second order.
         schur = E22 - E21 @ D - W @ (E12 - E11 @ D)
-        noise = _ROUNDING * (S22 + S21 @ abs(D) + abs(W) @ (S12 + S11 @ abs(D)))
-        schur[abs(schur) <= noise] = 0.0
-        if not schur[:, :-1].any():
+        own = S22 + S21 @ abs(D)
+        terms = own + abs(W) @ (S12 + S11 @ abs(D))
+        schur[abs(schur) <= _ROUNDING * terms] = 0.0
+        clear = np.where(abs(schur) > np.minimum(_NEARLY * terms, _AGREEING * own), schur, 0.0)
+        misses = abs(clear[:, -1]) - _AGREEING * (S22[:, -1] + abs(W) @ S12[:, -1])
+        if not clear[:, :-1].any():
+            clear = schur * (misses > 0).any()
+        if not clear[:, :-1].any():
             break
-        more_rows, more_columns = _pivots(schur[:, :-1], noise[:, :-1])
+        more_rows, more_columns = _pivots(clear[:, :-1], _ROUNDING * terms[:, :-1])
         rows, basic = np.append(rows, others[more_rows]), np.append(basic, rest[more_columns])
-    allowed = _AGREEING * (S22[:, -1] + abs(W) @ S12[:, -1])
-    misses, conflict = abs(schur[:, -1]) / np.where(allowed > 0, allowed, np.inf), None
-    if misses.max(initial=0.0) > 1:
-        conflict, worst = np.zeros(len(system)), misses.argmax()
+    conflict = None
+    if (misses > 0).any():
+        worst = np.divide(misses, terms[:, -1], out=0 * misses, where=misses > 0).argmax()
+        conflict = np.zeros(len(system))
         conflict[rows], conflict[others[worst]] = -W[worst], 1.0
     return Reduction(basic, rest[:-1], -D[:, :-1], D[:, -1], conflict)
 
