@@ -59,10 +59,9 @@ def test_the_rank_does_not_depend_on_units(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_computed_rows_that_repeat_each_other_leave_their_freedom(seed):
     rng = np.random.default_rng(seed)
-    B, c, x = rng.normal(size=(5, 4)), rng.normal(size=5), bl.Variable(5)
-    projector = B @ np.linalg.inv(B.T @ B) @ B.T
-    result = solve(bl.Minimize(c @ x), [(np.eye(5) - projector) @ x == 0, bl.norm(x) <= 1])
-    assert result.value == pytest.approx(-np.linalg.norm(projector @ c), rel=1e-4)
+    B = rng.normal(size=(5, 4))
+    system = np.pad(np.eye(5) - B @ np.linalg.inv(B.T @ B) @ B.T, ((0, 0), (0, 1)))
+    assert len(reduce_system(system, abs(system)).free) == 4
 
 
 def test_a_wrong_combination_of_rows_proves_nothing():

@@ -24,6 +24,8 @@ _WORTHWHILE, _MOST_ROUNDS = 0.2, 5
 # With more unknowns in products, only those that are branched on are tightened.
 _MOST_TIGHTENED = 24
 _UNBOUNDED_COST = 1e6
+# An unknown with one bound is measured from it, so one that is this many scales out costs digits.
+_FAR_OUT = 1e3
 # A side that is never blamed is still cut in the end.
 _BY_LENGTH = 0.3
 
@@ -99,6 +101,9 @@ def tightened(
             )
             if least == math.inf or low[i] > high[i]:
                 return None
+        is_lone = ~branching & ~np.isfinite(high - low) & (wanted is None)
+        low = np.where(is_lone & (low < -_FAR_OUT * scales), before[0], low)
+        high = np.where(is_lone & (high > _FAR_OUT * scales), before[1], high)
         gained = sum(
             np.isfinite(new).sum() - np.isfinite(old).sum()
             for new, old in zip((low, high), before, strict=True)
