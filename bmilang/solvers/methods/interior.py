@@ -34,7 +34,7 @@ from bmilang.solvers.smooth.feasibility import (
     Budget,
     drawn_back,
     enter_domain,
-    find_interior,
+    first_interior,
     inside_bounds,
     loosening,
     reach_of,
@@ -76,12 +76,7 @@ def interior(program: Program, x: Vector, settings: Settings) -> Iterator[Iterat
     if not stacked.values(x).is_finite:
         return
     start = x
-    # Signs and cones come first, so that no product can profit from their being loosened.
-    linear = tuple(block for block in program.blocks if block.operator.degree <= 1)
-    if 0 < len(linear) < len(program.blocks):
-        cones = Stacked(replace(program, blocks=linear, equalities=()))
-        x = yield from find_interior(cones, stacked, x, budget)
-    x = yield from find_interior(stacked, stacked, x, budget)
+    x = yield from first_interior(stacked, x, budget)
     if program.cost is not None and program.cost.degree == math.inf:
         x = drawn_back(stacked, start, x)
     problem: SmoothProblem = stacked

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 import time
 from collections.abc import Generator, Iterator
 from dataclasses import replace
@@ -22,6 +23,8 @@ _FEASIBILITY_ITERATIONS = 120
 # Constraints with no interior are widened by this much; the result is then moved back into them.
 WIDENING = 1e-10
 _REACH = 30.0
+# Far from zero, for a block whose entries have been scaled to one.
+_DEEP = 0.1
 # The shares of the way from the start to the first feasible point that are tried in its place.
 _RETREATS = 0.85 ** np.arange(40)
 # A search for a feasible point that ends this many reaches away is chasing one at infinity.
@@ -81,6 +84,37 @@ def _violation(terms: Terms) -> float:
         return math.inf
     tops = [np.linalg.eigvalsh(G).max() for G in terms.G]
     return float(max([*tops, *(abs(terms.h) - EQUALITY_TOLERANCE)], default=-math.inf))
+
+
+def first_interior(stacked: Stacked, x: Vector, budget: Budget) -> Generator[Iterate, None, Vector]:
+    """A point inside all the inequalities, or else the last that was reached.
+
+    With P ≻ 0, shrinking P makes a product with it miss by little, and meet nothing. So after a
+    failure, the strict linear inequalities are held far from zero.
+    """
+    program = stacked.program
+    reached = yield from _signs_first(stacked, stacked, x, budget)
+    blocks = tuple(
+        replace(b, margin=max(b.margin, _DEEP)) if b.is_strict and b.operator.degree <= 1 else b
+        for b in program.blocks
+    )
+    has_cones = any(map(operator.is_not, blocks, program.blocks)) and not stacked.is_linear
+    if not has_cones or program.holds(reached):
+        return reached
+    x = yield from _signs_first(Stacked(replace(program, blocks=blocks)), stacked, x, budget)
+    return reached if slack_factors(stacked.values(x).G) is None else x
+
+
+def _signs_first(
+    stacked: Stacked, whole: Stacked, x: Vector, budget: Budget
+) -> Generator[Iterate, None, Vector]:
+    """Signs and cones come first, so that no product can profit from their being loosened."""
+    program = stacked.program
+    linear = tuple(block for block in program.blocks if block.operator.degree <= 1)
+    if 0 < len(linear) < len(program.blocks):
+        cones = Stacked(replace(program, blocks=linear, equalities=()))
+        x = yield from find_interior(cones, whole, x, budget)
+    return (yield from find_interior(stacked, whole, x, budget))
 
 
 def find_interior(
