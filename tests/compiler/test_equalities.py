@@ -57,11 +57,12 @@ def test_the_rank_does_not_depend_on_units(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_computed_rows_that_repeat_each_other_leave_their_freedom(seed):
+def test_rows_that_repeat_each_other_to_twelve_digits_leave_their_freedom(seed):
     rng = np.random.default_rng(seed)
-    B = rng.normal(size=(5, 4))
-    system = np.pad(np.eye(5) - B @ np.linalg.inv(B.T @ B) @ B.T, ((0, 0), (0, 1)))
-    assert len(reduce_system(system, abs(system)).free) == 4
+    E = rng.normal(size=(5, 2)) @ rng.normal(size=(2, 6))
+    system = np.column_stack([E, E @ rng.normal(size=6)]) * (1 + 1e-12 * rng.normal(size=(5, 7)))
+    found = reduce_system(system, abs(system))
+    assert len(found.free) == 4 and found.conflict is None
 
 
 def test_a_wrong_combination_of_rows_proves_nothing():

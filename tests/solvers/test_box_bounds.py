@@ -11,12 +11,12 @@ from scipy.optimize import linprog
 
 import bmilang as bl
 from bmilang.compiler.operators.fractional import fractional
+from bmilang.compiler.polynomials import polynomials_of, stated_box
 from bmilang.compiler.space import Space
+from bmilang.driver.proving.loops import LoopTerms
 from bmilang.language.expressions.graph import evaluate
 from bmilang.numerics.boxes.games import best_mixtures
 from bmilang.numerics.boxes.lifting import Lifting
-from bmilang.solvers.branching.loop_terms import LoopTerms
-from bmilang.solvers.branching.polynomials import polynomials_of, stated_box
 from bmilang.solvers.branching.relaxed_bounds import RelaxedBounder, branching_set, tightened
 from bmilang.solvers.branching.tree import Boxes
 from tests.judges import random_plant

@@ -11,6 +11,7 @@ import numpy as np
 from bmilang.compiler.equalities import Contradiction, eliminate_equalities
 from bmilang.compiler.evidence.base import LowerBound, beats
 from bmilang.compiler.model import Model
+from bmilang.compiler.polynomials import polynomials_of, require_bounds, stated_box
 from bmilang.compiler.program import compile_program
 from bmilang.compiler.rewrites.bound_decay import BoundDecay
 from bmilang.compiler.rewrites.bound_maxima import BoundMaxima
@@ -22,6 +23,7 @@ from bmilang.compiler.space import Space
 from bmilang.driver.judging.diagnosis import HiddenMode
 from bmilang.driver.judging.verify import verify
 from bmilang.driver.options import Options
+from bmilang.driver.proving.loops import LoopTerms, unsupported
 from bmilang.driver.proving.search import Incumbent, branch_and_bound
 from bmilang.driver.routes.route import carried_back, find_answer
 from bmilang.driver.running.budget import PREPARING, Budget, Candidate
@@ -32,8 +34,6 @@ from bmilang.language.expressions.graph import Point
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.boxes.lifting import Lifting, Polynomials
 from bmilang.numerics.clock import OutOfTime
-from bmilang.solvers.branching.loop_terms import LoopTerms, unsupported
-from bmilang.solvers.branching.polynomials import polynomials_of, require_bounds, stated_box
 from bmilang.solvers.branching.relaxed_bounds import RelaxedBounder, branching_set, tightened
 from bmilang.solvers.branching.tree import Bounder, Boxes, Tree
 

@@ -13,8 +13,10 @@ from bmilang.compiler.evidence.base import beats
 from bmilang.compiler.model import Model
 from bmilang.compiler.operators.fractional import NotRational, fractional
 from bmilang.compiler.operators.operator import Operator
+from bmilang.compiler.polynomials import powers_of
 from bmilang.compiler.program import Program, compile_program
 from bmilang.compiler.space import Space
+from bmilang.driver.proving.loops import family_of
 from bmilang.driver.proving.search import Incumbent, branch_and_bound
 from bmilang.driver.robust.convex_parts import convex_of_rational
 from bmilang.driver.running.monitor import Monitor
@@ -31,7 +33,6 @@ from bmilang.language.uncertainty import uncertain_among
 from bmilang.numerics.arrays import Array, Vector, dense
 from bmilang.numerics.boxes.bernstein import Grid
 from bmilang.solvers.branching import worst_bounds as bounds
-from bmilang.solvers.branching.loop_terms import family_of, powers_of
 from bmilang.solvers.branching.tree import Boxes
 from bmilang.solvers.nonsmooth.ascent import climbed, starts_in
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bmilang.compiler.polynomials import powers_of
 from bmilang.compiler.space import Space
 from bmilang.compiler.stated import nominal_of
 from bmilang.driver.results.worst_case import Scenario, WorstCase
@@ -24,7 +25,6 @@ from bmilang.language.measures.loop import LoopMeasure
 from bmilang.language.uncertainty import Uncertain, uncertain_among
 from bmilang.numerics.arrays import Array, dense
 from bmilang.numerics.boxes.bernstein import Grid
-from bmilang.solvers.branching.loop_terms import powers_of
 
 # All vertices are designed on from the start up to so many parameters, or so many where they are
 # exact. With more, they come in as they turn out to be the worst.

@@ -88,6 +88,12 @@ class Centres:
         unsigned = OpenLoop(*map(abs, self.loop.matrices))
         return np.maximum(unsigned.close_all(abs(self.gains)), abs(self.M))
 
+    @property
+    def is_marginal(self) -> Array:
+        """Marks the loops that are within the rounding of their largest entry of being unstable."""
+        n, decays = self.loop.states, self.loop.decay(self.modal.poles).min(axis=1)
+        return abs(decays) <= _ROUNDINGS * self.sizes[:, :n, :n].max(axis=(1, 2))
+
     def responses(self, points: Array, of_ports: bool = False) -> tuple[Array, Array]:
         """From (w, u) to (z, y), or from u to y alone, at some points for each box.
 

@@ -14,7 +14,6 @@ import numpy as np
 import scipy.linalg
 
 from bmilang.compiler.evidence.tangents import ROUNDING, Lagrangian, TangentPlanes
-from bmilang.language.constraints import RELATIVE_TOLERANCE
 from bmilang.numerics.arrays import EPS, Array, Vector, symmetric, transposed
 from bmilang.numerics.memory import memory_limit
 from bmilang.solvers.iterate import Settings
@@ -25,6 +24,8 @@ from bmilang.solvers.smooth.problem import Stacked
 _LENIENCY = 100
 # The planes may lie this share of the tolerance below the Lagrangian at the answer.
 _LOSS = 0.1
+# Near zero, a cost is known to this share of its terms, as a constraint is met to it.
+_NEGLIGIBLE = 1e-8
 _MOST_HALVINGS, _MOST_CORRECTIONS = 40, 25
 # A correction goes this share of the way to a zero multiplier at most, and fails below a share
 # `_HOPELESS` of its length.
@@ -85,7 +86,7 @@ def _resolution(stacked: Stacked, lagrangian: Lagrangian, point: PathPoint) -> f
         lagrangian.planes(x[None], _by_block(stacked, point.Z)).height_sizes[0] for x in points
     )
     margins = sum(float(np.vdot(*pair)) for pair in zip(stacked.margins(), point.Z, strict=True))
-    return float(RELATIVE_TOLERANCE * here + 2 * margins + EPS * np.fmin(typical or 1.0, 1.0))
+    return float(_NEGLIGIBLE * here + 2 * margins + EPS * np.fmin(typical or 1.0, 1.0))
 
 
 def _by_block(stacked: Stacked, Z: Sequence[Array]) -> tuple[Array, ...]:

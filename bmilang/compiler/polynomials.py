@@ -9,6 +9,7 @@ from bmilang.compiler.space import Space
 from bmilang.errors import ModelError
 from bmilang.language.constraints import Equality, ExpressionConstraint
 from bmilang.language.expressions.algebra import as_expression
+from bmilang.language.expressions.expression import Expression
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.boxes.conic import Cone
 from bmilang.numerics.boxes.lifting import Polynomials, Rows
@@ -56,6 +57,15 @@ def _rows(constraint: ExpressionConstraint, M: Array) -> Rows:
         return Rows(Cone("matrix", len(M)), M)
     M[:, 0] += margin
     return Rows(Cone("zero" if isinstance(constraint, Equality) else "entries", len(M)), M)
+
+
+def powers_of(expression: Expression, space: Space) -> Array:
+    """The degree of a polynomial in each entry of x, or a bound on it."""
+    if space.basis is not None or not expression.degree:
+        return np.full(space.size, int(expression.degree))
+    monomials, coefficients = expand(expression, space)
+    present = monomials[abs(coefficients).sum(axis=0) > 0]
+    return (present[:, :, None] == np.arange(space.size)).sum(axis=1).max(axis=0, initial=0)
 
 
 def stated_box(problem: Polynomials, space: Space) -> tuple[Vector, Vector]:

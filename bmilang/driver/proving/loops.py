@@ -8,8 +8,8 @@ import numpy as np
 
 from bmilang.compiler.model import Model
 from bmilang.compiler.operators.fractional import NotRational, fractional
-from bmilang.compiler.operators.monomials import expand
 from bmilang.compiler.operators.operator import Operator
+from bmilang.compiler.polynomials import powers_of
 from bmilang.compiler.space import Space
 from bmilang.language.constraints import Equality, ExpressionConstraint
 from bmilang.language.expressions.expression import Expression
@@ -27,7 +27,7 @@ from bmilang.language.measures.hinf import HinfNorm
 from bmilang.language.measures.lambda_max import LambdaMax
 from bmilang.language.measures.loop import LoopMeasure
 from bmilang.language.measures.poles import PoleRegion, SpectralAbscissa, SpectralRadius
-from bmilang.numerics.arrays import EPS, Array, Vector
+from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.boxes.characteristic import Characteristic
 from bmilang.numerics.boxes.loop_family import Centres, LoopFamily
 from bmilang.solvers.branching.loop_bounds import LoopBounder
@@ -47,9 +47,8 @@ _LOOSENING = 2e-5
 _KNOWN_PEAKS = 3
 # A rational gain is expanded about a point within so many of its scales.
 _MODERATE = 100.0
-# So many gains are drawn to see whether a loop is on the edge of stability in a whole region: that
-# is, within this share of its largest entry.
-_DRAWN, _ON_THE_EDGE = 16, 100 * EPS
+# So many gains are drawn to see whether a loop is on the edge of stability in a whole region.
+_DRAWN = 16
 
 
 def family_of(measure: LoopMeasure, space: Space, origin: Vector, radii: Vector) -> LoopFamily:
@@ -109,9 +108,7 @@ class LoopTerms:
         X = np.random.default_rng(0).uniform(*self._near(scales), (_DRAWN, len(scales)))
         is_marginal = np.zeros(_DRAWN, bool)
         for family in map(self._family, model.norms):
-            at, n = Centres(family, X - self.origin, 0 * X), family.loop.states
-            decays = family.loop.decay(at.modal.poles).min(axis=1)
-            is_marginal |= abs(decays) <= _ON_THE_EDGE * at.sizes[:, :n, :n].max(axis=(1, 2))
+            is_marginal |= Centres(family, X - self.origin, 0 * X).is_marginal
         return X[is_marginal]
 
     def _near(self, lengths: Vector) -> tuple[Vector, Vector]:
@@ -158,15 +155,6 @@ class LoopTerms:
         return Polynomials(
             Operator.of(expression, self.space), is_matrix, powers_of(expression, self.space)
         )
-
-
-def powers_of(expression: Expression, space: Space) -> Array:
-    """The degree of a polynomial in each entry of x, or a bound on it."""
-    if space.basis is not None or not expression.degree:
-        return np.full(space.size, int(expression.degree))
-    monomials, coefficients = expand(expression, space)
-    present = monomials[abs(coefficients).sum(axis=0) > 0]
-    return (present[:, :, None] == np.arange(space.size)).sum(axis=1).max(axis=0, initial=0)
 
 
 def _pooled(parts: list[Term]) -> list[Term]:
