@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 import bmilang as bl
 from bmilang.compiler.operators.fractional import fractional
-from bmilang.compiler.polynomials import polynomials_of, stated_box
+from bmilang.compiler.operators.polynomials import polynomials_of, stated_box
 from bmilang.compiler.space import Space
 from bmilang.driver.proving.loops import LoopTerms
 from bmilang.language.expressions.graph import evaluate

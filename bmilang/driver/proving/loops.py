@@ -9,7 +9,7 @@ import numpy as np
 from bmilang.compiler.model import Model
 from bmilang.compiler.operators.fractional import NotRational, fractional
 from bmilang.compiler.operators.operator import Operator
-from bmilang.compiler.polynomials import powers_of
+from bmilang.compiler.operators.polynomials import powers_of
 from bmilang.compiler.space import Space
 from bmilang.language.constraints import Equality, ExpressionConstraint
 from bmilang.language.expressions.expression import Expression

@@ -11,7 +11,7 @@ import numpy as np
 from bmilang.compiler.equalities import Contradiction, eliminate_equalities
 from bmilang.compiler.evidence.base import LowerBound, beats
 from bmilang.compiler.model import Model
-from bmilang.compiler.polynomials import polynomials_of, require_bounds, stated_box
+from bmilang.compiler.operators.polynomials import polynomials_of, require_bounds, stated_box
 from bmilang.compiler.program import compile_program
 from bmilang.compiler.rewrites.bound_decay import BoundDecay
 from bmilang.compiler.rewrites.bound_maxima import BoundMaxima

@@ -13,7 +13,7 @@ from bmilang.compiler.evidence.base import beats
 from bmilang.compiler.model import Model
 from bmilang.compiler.operators.fractional import NotRational, fractional
 from bmilang.compiler.operators.operator import Operator
-from bmilang.compiler.polynomials import powers_of
+from bmilang.compiler.operators.polynomials import powers_of
 from bmilang.compiler.program import Program, compile_program
 from bmilang.compiler.space import Space
 from bmilang.driver.proving.loops import family_of

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bmilang.compiler.polynomials import powers_of
+from bmilang.compiler.operators.polynomials import powers_of
 from bmilang.compiler.space import Space
 from bmilang.compiler.stated import nominal_of
 from bmilang.driver.results.worst_case import Scenario, WorstCase
