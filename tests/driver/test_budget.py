@@ -11,10 +11,10 @@ import bmilang as bl
 from bmilang.compiler.evidence.base import Derived, LowerBound
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.driver.options import Options
+from bmilang.driver.routes.any_order import FullOrderBound
 from bmilang.driver.running.budget import Budget
 from bmilang.driver.solve import solve
 from bmilang.numerics.clock import checkpoint
-from bmilang.numerics.synthesis.any_order import AnyOrder
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,9 +149,9 @@ def test_a_robust_design_does_not_lose_its_warm_start():
     assert again.value <= first.value * (1 + 1e-9) and again.stopped_by == "time_limit"
 
 
-def test_a_wrong_estimate_neither_stops_the_search_nor_proves_anything(monkeypatch):
+def test_a_wrong_bound_neither_stops_the_search_nor_proves_anything(monkeypatch):
     plant = bl.plants.mass_spring(2)
     right = bl.synthesize(plant, 1)
-    monkeypatch.setattr(AnyOrder, "bound", lambda *_: 50 * right.value)
+    monkeypatch.setattr(FullOrderBound, "check", lambda *_: 50 * right.value)
     result = bl.synthesize(plant, 1, gap=0.01)
     assert result.value <= 1.05 * right.value and (result.bound or 0.0) <= right.value

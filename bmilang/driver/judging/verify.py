@@ -24,6 +24,8 @@ from bmilang.language.expressions.variable import Variable
 # A point that loses more than this share of its value, plus a floor, when it is moved into its
 # constraints is not the point that passed its solver's test.
 _KEPT_SHARE, _KEPT_FLOOR = 1e-4, 1e-8
+# A matrix of this size is within reach of the absolute tolerance of its inequalities.
+_VANISHING = 1e-8
 _UNCHECKED = "No point has been checked against the uncertainty."
 
 
@@ -138,7 +140,7 @@ def verify_inside(model: Model, point: Point) -> Verification | None:
         return None
     margins = [-k.excess for c, k in zip(model.constraints, checks, strict=True) if c._strict]
     violation = max([0.0, *(check.excess for check in checks)])
-    warning = _vanishing_matrix(model.variables, point)
+    warning = _vanishing_matrix(model, model.variables, point)
     return (
         None
         if warning
@@ -185,7 +187,8 @@ def _within_tolerances(model: Model, point: Point, full_check: bool) -> Verifica
         warning = warning or trivial
         proving += [certificate.P]
     if not complaints and not warning:
-        warning = _vanishing_matrix([v for v in model.variables if v not in set(proving)], point)
+        others = [v for v in model.variables if v not in set(proving)]
+        warning = _vanishing_matrix(model, others, point)
     margins = [-check.excess for constraint, check in checks if constraint._strict]
     sampled = not full_check and any(loop._is_sampled for loop in loops)
     return Verification(
@@ -200,9 +203,9 @@ def _within_tolerances(model: Model, point: Point, full_check: bool) -> Verifica
     )
 
 
-def _vanishing_matrix(variables: list[Variable], point: Point) -> str:
-    for variable in variables:
-        if variable.symmetric and variable.size > 1 and np.abs(point[variable]).max() < 1e-8:
-            name = variable.name
-            return f"The solution may be trivial: {name} ≈ 0. Write bl.strict({name} >> 0)."
+def _vanishing_matrix(model: Model, variables: list[Variable], point: Point) -> str:
+    """A matrix that is merely in small units cannot be put to zero."""
+    for X in (v for v in variables if v.symmetric and v.size > 1):
+        if abs(point[X]).max() < _VANISHING and not model.rank({**point, X: 0 * point[X]})[0]:
+            return f"The solution may be trivial: {X.name} ≈ 0. Write bl.strict({X.name} >> 0)."
     return ""

@@ -8,7 +8,6 @@ from bmilang.numerics.arrays import EPS, Array, symmetric
 from bmilang.numerics.linalg.balancing import balancing_scales
 from bmilang.numerics.linalg.cayley import cayley
 
-
 # Only a pole that decays by less than this share of A's largest entry gets a closer look.
 _DOUBTFUL = 1000 * EPS
 
