@@ -16,6 +16,7 @@ from bmilang.numerics.sdp.lmi import Lmi
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.convex.certificates import refutation, with_bound
 from bmilang.solvers.methods.convex.conic_form import ConicForm, flattened
+from bmilang.solvers.methods.convex.margins import drowns_a_constant
 from bmilang.solvers.methods.interior import fits_in_memory, interior
 from bmilang.solvers.smooth.problem import Stacked
 from bmilang.solvers.smooth.terms import slack_factors
@@ -35,6 +36,9 @@ def solve_through_cvxpy(
     else:
         yield from search.optimise()
     result = search.conclusion()
+    if known is not None and max(result.violation, known.violation) <= 0:
+        evidence = (*result.evidence, *known.evidence)
+        result = replace(result, earlier=(known.x, *known.earlier), evidence=evidence)
     if known is not None and not result.is_solved:
         # Of its point, `known` may have a closer bound to tell, or what it has excluded.
         is_closer = known.violation <= 0 and not result.stationarity <= known.stationarity
@@ -156,7 +160,7 @@ class _Search:
             if iterate.duals:
                 self.multipliers.append(self._multiplier(iterate))
             if iterate.is_endless and not self.ray:
-                self.ray = endless_ray(self.program, iterate.x)
+                self.ray = iterate.evidence
             yield self.consider(iterate.x)
             if until_inside and self.inner is not None:
                 return
@@ -181,11 +185,12 @@ class _Search:
 
     def consider(self, x: Vector, is_start: bool = False) -> Iterate:
         iterate = evaluate(self.program, x)
-        if self._is_inside(iterate.x) and self.program.holds(iterate.x):
+        holds = self.program.holds(iterate.x) and not drowns_a_constant(self.program, iterate.x)
+        if holds and self._is_inside(iterate.x):
             iterate = replace(iterate, violation=min(iterate.violation, 0.0))
             if self.inner is None and not is_start:
                 self.inner = iterate
-        elif self.inner is None and not is_start and self.program.holds(iterate.x):
+        elif self.inner is None and not is_start and holds:
             self.points.append(replace(iterate, violation=0.0, phase="boundary"))
         else:
             iterate = replace(iterate, violation=max(iterate.violation, 1e-300))
