@@ -227,3 +227,31 @@ def test_a_gentle_slope_is_followed_however_far_it_leads():
     wedge = [y <= (1 - 1e-13) * z + 1e3, z <= y]
     result = bl.Problem(bl.Minimize(x[0] * x[1] - 1e-15 * y), wedge).solve("global", time_limit=1)
     assert result.bound is None or result.bound <= -11.9
+
+
+@pytest.mark.parametrize("unit", [1, 1e-5])
+@pytest.mark.parametrize(
+    ("limit", "most"),
+    [
+        (lambda K: bl.abs(K) <= 2, 2 + 4),
+        (lambda K: bl.norm(K) <= 2, 2 * 5**0.5),
+        (lambda K: bl.norm(K, "fro") <= 2, 2 * 5**0.5),
+        (lambda K: bl.sum(bl.abs(K)) <= 2, 4),
+        (lambda K: bl.max(bl.abs(K + 1)) <= 2, 3 + 6),
+        (lambda K: bl.sum_squares(K) <= 4, 2 * 5**0.5),
+    ],
+)
+def test_a_convex_limit_bounds_a_gain(limit, most, unit):
+    """The norm is 1 / (-1 - K1 - 2 K2), and the limit allows that sum to reach `most`."""
+    K = bl.Variable((1, 2), name="K")
+    norm = bl.hinf_norm(bl.Plant(1, 1, 1 / unit, 1, [[1], [2]]).close(K))
+    result = bl.Problem(bl.Minimize(norm), [limit(K / unit)]).solve("global")
+    assert result.status == "optimal"
+    assert 0.989 * result.value <= result.bound <= 1 / (most - 1) <= result.value * (1 + 1e-6)
+
+
+def test_a_convex_term_beside_a_norm_has_a_bound():
+    k = bl.Variable(bounds=(-9, 9))
+    cost = bl.hinf_norm(bl.Plant(1, 1, 1, 1, 1).close(k)) + bl.abs(k) / 4
+    result = bl.Problem(bl.Minimize(cost)).solve("global")
+    assert result.status == "optimal" and result.bound <= 1.25 == pytest.approx(result.value, 0.01)

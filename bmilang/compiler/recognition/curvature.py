@@ -9,8 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from bmilang.compiler.model import Model
-from bmilang.language.constraints import Equality, ExpressionConstraint
+from bmilang.language.constraints import (
+    Equality,
+    ExpressionConstraint,
+    Inequality,
+    MatrixInequality,
+)
 from bmilang.language.expressions import nodes
+from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.atom import CONVEX, Atom, Rule
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.functions import Function, Largest, Reciprocal
@@ -90,6 +96,14 @@ class Curvature:
             sign = self.signs[node._args[1 - index]] if node._is_product else 0
             ones = [np.ones(a._dims) for a in node._args]
             yield arg, node._backward(index, pressure[::sign], ones) if sign else _BOTH
+
+
+def is_convex_everywhere(F: Expression, is_matrix: bool) -> bool:
+    """Whether its largest entry or eigenvalue is convex, and has no domain to leave."""
+    atoms = (node for node in topological_order([F]) if isinstance(node, Atom) and node._degree > 0)
+    below_zero = (MatrixInequality if is_matrix else Inequality)(F, as_expression(0.0))
+    is_convex = Curvature(Model(None, (below_zero,))).is_convex
+    return is_convex and all(atom.rule.domain is None for atom in atoms)
 
 
 def _on_diagonal(X: Expression) -> Array:

@@ -10,6 +10,7 @@ from bmilang.compiler.model import Model
 from bmilang.compiler.operators.fractional import NotRational, fractional
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.polynomials import powers_of
+from bmilang.compiler.recognition.curvature import is_convex_everywhere
 from bmilang.compiler.space import Space
 from bmilang.language.constraints import Equality, ExpressionConstraint
 from bmilang.language.expressions.expression import Expression
@@ -33,6 +34,7 @@ from bmilang.numerics.boxes.loop_family import Centres, LoopFamily
 from bmilang.solvers.branching.loop_bounds import LoopBounder
 from bmilang.solvers.branching.terms import (
     Combined,
+    Convex,
     H2Part,
     HinfPart,
     Increasing,
@@ -150,11 +152,12 @@ class LoopTerms:
         return family_of(measure, self.space, self.origin, self.radii)
 
     def _polynomial(self, expression: Expression, is_matrix: bool) -> Term:
-        if expression.degree == np.inf:
-            raise NotRational(f"{expression!s:.60} is not a polynomial; multiply it out.")
-        return Polynomials(
-            Operator.of(expression, self.space), is_matrix, powers_of(expression, self.space)
-        )
+        operator = Operator.of(expression, self.space)
+        if expression.degree < np.inf:
+            return Polynomials(operator, is_matrix, powers_of(expression, self.space))
+        if not is_convex_everywhere(expression, is_matrix):
+            raise NotRational(f"{expression!s:.60} is neither convex nor a polynomial.")
+        return Convex(operator, is_matrix, np.ones(self.space.size, int))
 
 
 def _pooled(parts: list[Term]) -> list[Term]:

@@ -228,7 +228,7 @@ class _Search:
         if (count := branching_set(problem, np.isfinite(stated)).sum()) > _MOST_BRANCHED:
             self.notes.append(f"With {count} variables to branch on, boxes were not searched.")
             return None
-        box = self._tightened(problem, scales)
+        box = self._tightened(problem, self.space, scales)
         if box is None:
             return None
         is_boxed = np.isfinite(box[1] - box[0])
@@ -239,9 +239,9 @@ class _Search:
         ), *box
 
     def _tightened(
-        self, problem: Polynomials, scales: Vector, wanted: Array | None = None
+        self, problem: Polynomials, space: Space, scales: Vector, wanted: Array | None = None
     ) -> tuple[Vector, Vector] | None:
-        box, cutoff = stated_box(problem, self.space), self.incumbent.cutoff
+        box, cutoff = stated_box(problem, space), self.incumbent.cutoff
         cutoff = math.inf if self.model.loops else cutoff
         found = None
         if (box[0] <= box[1]).all():
@@ -255,12 +255,24 @@ class _Search:
         scales[space.kept] = space.scale
         return scales
 
+    def _box_of_gains(self, scales: Vector) -> Array | None:
+        """From the constraints that are polynomials, with each atom as its cone."""
+        written = tuple(c for c in self.model.constraints if isinstance(c, ExpressionConstraint))
+        lowered = Chain(Model(None, written), (LowerAtoms,)).model
+        plain = Model(
+            None, tuple(c for c in lowered.constraints if Model(None, (c,)).degree < math.inf)
+        )
+        levels = [v for v in plain.variables if v not in self.space.windows]
+        space, count = Space.of([*self.model.variables, *levels]), len(scales)
+        scales = np.append(scales, np.full(space.size - count, scales.max(initial=0.0)))
+        box = self._tightened(
+            polynomials_of(plain, space), space, scales, np.arange(space.size) < count
+        )
+        return None if box is None else np.array(box)[:, :count]
+
     def _for_loops(self) -> tuple[Bounder, Vector, Vector] | None:
         model, scales = self.model, self._scales()
-        written = (c for c in model.constraints if isinstance(c, ExpressionConstraint))
-        plain = Model(None, tuple(c for c in written if c.expression.degree < math.inf))
-        box = self._tightened(polynomials_of(plain, self.space), scales, np.ones(len(scales), bool))
-        if box is None:
+        if (box := self._box_of_gains(scales)) is None:
             return None
         entries, self.space = self.space, eliminate_equalities(model)
         kept = self.space.kept

@@ -200,17 +200,17 @@ class Polynomials(Term):
     def degrees(self, count: int) -> Array:
         return self.powers
 
-    def _witnesses(self, batch: Batch) -> tuple[Witnesses, Vector]:
+    def _at_nodes(self, batch: Batch, middle: Array) -> Array:
         X = batch.centres + batch.grid.nodes[:, None] * batch.radii
-        F = self.operator.value(X.reshape(-1, X.shape[2])).reshape(
-            *X.shape[:2], *self.operator.shape
-        )
-        middle = self.operator.value(batch.centres)
+        return self.operator.value(X.reshape(-1, X.shape[2])).reshape(len(X), *middle.shape)
+
+    def _witnesses(self, batch: Batch) -> tuple[Witnesses, Vector]:
+        F = self._at_nodes(batch, middle := self.operator.value(batch.centres))
         if self.is_matrix:
             values, V = np.linalg.eigh(middle)
             a = np.einsum("bik,nbij,bjk->nbk", V[..., -3:], F, V[..., -3:])
         else:
-            values, a = middle.reshape(len(middle), -1), F.reshape(*X.shape[:2], -1)
+            values, a = middle.reshape(len(middle), -1), F.reshape(*F.shape[:2], -1)
         lowered = (
             a - _POLYNOMIAL_ERROR * batch.grid.amplification * abs(F).max(axis=(0, 2, 3))[:, None]
         )
@@ -223,6 +223,15 @@ class Polynomials(Term):
     def beyond(self, batch: Batch, level: float) -> tuple[list[Witnesses], Vector]:
         witnesses, values = self._witnesses(batch)
         return [witnesses.above(level)], values
+
+
+class Convex(Polynomials):
+    """The same for a convex function, which lies above its tangent plane at the centre."""
+
+    def _at_nodes(self, batch: Batch, middle: Array) -> Array:
+        slopes = np.array([self.operator.jacobian(x) for x in batch.centres])
+        slopes = slopes.reshape(*batch.radii.shape, *middle.shape[1:])
+        return middle + np.einsum("nk,bk,bkij->nbij", batch.grid.nodes, batch.radii, slopes)
 
 
 @dataclass(frozen=True)
