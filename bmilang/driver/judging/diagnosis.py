@@ -17,9 +17,19 @@ from bmilang.language.measures.poles import instability
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import dense
 from bmilang.numerics.clock import checkpoint
-from bmilang.numerics.systems.hidden_modes import hidden_modes
+from bmilang.numerics.systems.hidden_modes import hidden_modes, is_marginal_outside
 
 _RAISE_THE_ORDER = "Raise the order of the controller (order=1, 2, ...), or try more starts."
+_FULL_ORDER = "The controller has as many states as the plant, which is enough; try more starts."
+_OWN_STRUCTURE = (
+    "Loosen the controller's bounds or its structure, start it from values that stabilise, or try "
+    "more starts."
+)
+_WEIGHT = (
+    " It lies outside the loop, as the integrator of a weight does. Shift a weight's pole slightly "
+    "inside, as in 1/(s + 1e-4) or 1/(z - 0.9999); a mode of the plant itself must be wired to "
+    "both u and y."
+)
 _STATE_FEEDBACK = (
     "The gain already acts on every state: loosen its bounds or its pattern, ask less of it, or "
     "try more starts."
@@ -80,6 +90,8 @@ def refuse_hidden_modes(measure: LoopMeasure) -> None:
         fix = f" To raise the order will not help: add {port[1]} that reaches it."
         if any(block.is_formula for block in measure.system._diagram.devices):
             fix += " If it is only a factor that cancels in a formula, remove it by bl.minreal."
+        if is_marginal_outside(loop.A, loop.B2, loop.C2, mode, loop.discrete):
+            fix = _WEIGHT
         raise HiddenMode(
             f"The unstable mode at {place} is {defect} {port[0]}, so no controller can do better "
             f"than the {best}.{_copies(measure.system) or fix}",
@@ -92,11 +104,17 @@ def _copies(system: StateSpace) -> str:
 
 
 def advice(system: StateSpace) -> str:
-    """What to try for a loop that was not stabilised. More states do not help state feedback."""
-    loop = Model(instability(system), ()).loops[0]._form[0]
+    """What to try for a loop that was not stabilised. More states help only a free controller."""
+    loop, gain = Model(instability(system), ()).loops[0]._form
     sides = [dense(M) for M in (loop.B2, loop.C2) if min(M.shape) >= loop.states]
-    is_complete = any(np.linalg.matrix_rank(M) == loop.states for M in sides)
-    return (_STATE_FEEDBACK if is_complete else _RAISE_THE_ORDER) + _copies(system)
+    unknowns = [v for v in gain.variables() if not v._is_parameter]
+    is_bounded = any(np.isfinite([v._low, v._high]).any() for v in unknowns)
+    is_free = gain.degree == 1 and sum(v._count for v in unknowns) >= gain.size and not is_bounded
+    order = int(loop.idle.sum()) if len(unknowns) > 1 else 0
+    if not order and any(np.linalg.matrix_rank(M) == loop.states for M in sides):
+        return _STATE_FEEDBACK + _copies(system)
+    of_free = _FULL_ORDER if 2 * order >= loop.states else _RAISE_THE_ORDER
+    return (of_free if is_free else _OWN_STRUCTURE) + _copies(system)
 
 
 def explain_failure(model: Model, point: Point) -> str:

@@ -22,7 +22,7 @@ from bmilang.numerics.synthesis import reduction
 from bmilang.numerics.synthesis.any_order import AnyOrder
 from bmilang.numerics.synthesis.designs import stabilising_controller
 from bmilang.numerics.synthesis.forms import companion_form, observer_form
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 Form = Callable[[Matrices], Matrices | None]
 

@@ -16,6 +16,8 @@ from bmilang.driver.running.monitor import Monitor
 from bmilang.driver.running.starts import RiccatiStarts, Starts
 from bmilang.driver.running.tasks import Outcome, Task
 from bmilang.driver.running.workers import run_tasks
+from bmilang.language.constraints import Inequality, MatrixInequality
+from bmilang.numerics.arrays import Vector
 from bmilang.numerics.clock import OutOfTime, set_up_until
 from bmilang.solvers.iterate import Iterate, evaluate
 from bmilang.solvers.methods.registry import METHODS
@@ -36,6 +38,8 @@ _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 1e-2, 50
 _AGREEING_DESIGNED, _AGREEING, _SAME_OPTIMUM = 2, 3, 1e-3
 # A start that was cut short does not displace a converged one for less than this share.
 _SAME_VALUE = 1e-6
+# The entries within this share of the largest count as unbounded if they may grow by that factor.
+_LARGE_SHARE, _FAR = 0.1, 1e15
 
 
 def multistart(starts: Starts, method: str, options: Options, monitor: Monitor) -> Iterate:
@@ -97,8 +101,22 @@ def _screened(starts: Starts, method: str, options: Options, monitor: Monitor) -
 
 def answer_of(program: Program, best: Iterate, method: str) -> Answer:
     point, notes = program.space.point(best.x), (best.note,) if best.note else ()
+    notes = () if best.note == RUNAWAY and not _can_run_away(program, best.x) else notes
     answer = Answer(point, method, best.evidence, best.stationarity, best.duals, notes=notes)
     return replace(answer, alternatives=list(map(program.space.point, best.earlier)))
+
+
+def _can_run_away(program: Program, x: Vector) -> bool:
+    """Whether neither bounds nor inequalities stop one of its large entries, or all together."""
+    space, large = program.space, abs(x) >= _LARGE_SHARE * abs(x).max()
+    written = [c for c in program.model.constraints if isinstance(c, Inequality | MatrixInequality)]
+    for moved in (large, np.arange(len(x)) == abs(x).argmax()):
+        far = np.where(moved, _FAR * x, x)
+        if (space.clip(far) == far).all() and all(
+            c._check(space.point(far)).holds for c in written
+        ):
+            return True
+    return False
 
 
 def gather(

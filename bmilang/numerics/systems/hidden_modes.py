@@ -20,6 +20,8 @@ from bmilang.numerics.arrays import EPS, Array, Vector, dense
 from bmilang.numerics.linalg.balancing import balance
 
 ENTRY_ERROR = 1e-11
+# As a share of the largest pole; rounding splits a double pole by about this much.
+_ON_BOUNDARY = 1e-7
 
 
 def hidden_modes(
@@ -58,6 +60,16 @@ def hidden_modes(
             if instability(np.array(mode)) >= -error and not repeated:
                 found.append((complex(mode.real, abs(mode.imag)), cause))
     return sorted(found, key=lambda pair: -float(instability(np.array(pair[0]))))
+
+
+def is_marginal_outside(A: Array, B: Array, C: Array, mode: complex, discrete: bool) -> bool:
+    """Whether it lies on the stability boundary, in states that no path from u to y passes."""
+    A, B, C = map(dense, (A, B, C))
+    outside = ~(_reachable_states(A, B) & _reachable_states(A.T, C.T))
+    own = np.linalg.eigvals(A[np.ix_(outside, outside)])
+    near = _ON_BOUNDARY * abs(own).max(initial=0.0)
+    is_marginal = abs(abs(mode) - 1 if discrete else mode.real) <= near
+    return is_marginal and bool((abs(own - mode) <= near).any())
 
 
 def _unit_columns(M: Array) -> Array:
