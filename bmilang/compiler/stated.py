@@ -5,13 +5,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from bmilang.compiler.equalities import Contradiction, eliminate_equalities
 from bmilang.compiler.model import Model
+from bmilang.compiler.operators.factored import ratio
 from bmilang.compiler.recognition.curvature import signs
 from bmilang.errors import ModelError
-from bmilang.language.constraints import Constraint
+from bmilang.language.constraints import (
+    RELATIVE_TOLERANCE,
+    Constraint,
+    Equality,
+    MatrixInequality,
+    require_symmetric,
+)
+from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.atom import CONVEX, Atom
-from bmilang.language.expressions.graph import Point, as_constants, topological_order
+from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.graph import (
+    Point,
+    as_constants,
+    evaluate,
+    evaluate_with_magnitude,
+    generic_point,
+    topological_order,
+    variables_of,
+)
+from bmilang.language.measures.base import LargestEntry
 from bmilang.language.uncertainty import Uncertain, uncertain_among
+from bmilang.numerics.arrays import EPS, dense
 
 
 def parameter_values(model: Model) -> Point:
@@ -36,8 +56,35 @@ def with_parameters_set(model: Model) -> Model:
 
 
 def with_implied(model: Model) -> Model:
+    _require_symmetry(model)
     implied = tuple(_implied(model))
     return replace(model, constraints=(*model.constraints, *implied)) if implied else model
+
+
+def _require_symmetry(model: Model) -> None:
+    """Of the inequalities that have left it to the equalities."""
+    inequalities = (c for c in model.constraints if isinstance(c, MatrixInequality))
+    zeros = [c.expression for c in model.constraints if isinstance(c, Equality)]
+    for X in (c._unsymmetric for c in inequalities if c._unsymmetric is not None):
+        if not _vanishes_with(X - X.T, zeros):
+            require_symmetric(X, "Without the equality X == X.T, a matrix inequality in X")
+
+
+def _vanishes_with(F: Expression, zeros: list[Expression]) -> bool:
+    """Whether it is a multiple of one of them, or zero wherever the linear ones are."""
+    variables = variables_of([F, *zeros])
+    points = [generic_point(variables, seed) for seed in range(2)]
+    value, *others = (np.array([dense(evaluate(M, at)) for at in points]) for M in (F, *zeros))
+    if any(M.shape == value.shape and abs(ratio(value, M)) > 0 for M in others):
+        return True
+    linear = tuple(Equality(M, as_expression(0.0)) for M in zeros if M.degree == 1)
+    try:
+        space = eliminate_equalities(Model(LargestEntry(F), linear))
+    except Contradiction:
+        return True
+    point = space.point(np.random.default_rng(0).uniform(0.5, 1.5, space.size))
+    value, terms = evaluate_with_magnitude(F, point)
+    return bool((abs(value) <= RELATIVE_TOLERANCE * (terms + EPS * terms.max())).all())
 
 
 def _implied(model: Model) -> Iterator[Constraint]:

@@ -24,7 +24,13 @@ from bmilang.language.expressions.algebra import (
 )
 from bmilang.language.expressions.complex import Complex, is_complex
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.graph import Point, evaluate_with_magnitude, generic_point
+from bmilang.language.expressions.graph import (
+    Point,
+    evaluate_with_magnitude,
+    generic_point,
+    vanishes,
+)
+from bmilang.language.expressions.nodes import MatMul
 from bmilang.numerics.arrays import EPS, Array
 
 # An entry may miss by this fraction of the terms that were summed into it, plus a floor.
@@ -160,6 +166,8 @@ class MatrixInequality(ExpressionConstraint):
     _signs = ("<<", r"\preceq")
     _nonlinear_tolerance = 1e-12
     _is_matrix = True
+    # The matrix as it was written, if only the equalities of a problem can make it symmetric.
+    _unsymmetric: Expression | None = None
 
     def _real_form(self, real: Expression, imaginary: Expression) -> Expression:
         return real if real.size == 1 else tiled([[real, -imaginary], [imaginary, real]])
@@ -250,8 +258,24 @@ def semidefinite(lower: Any, upper: Any) -> Constraint:
                 f"Write {printing.text(scalar):.40} * bl.eye({matrix._dims[0]})."
             )
     common_shape(left, right, "compare")
-    require_symmetric(right if is_zero_scalar(left) else left - right, "A matrix inequality")
-    return MatrixInequality(left, right)
+    X = right if is_zero_scalar(left) else left - right
+    if not (_may_be_made_symmetric(X, left, right) and asymmetry(X, _PASTED)):
+        require_symmetric(X, "A matrix inequality")
+        return MatrixInequality(left, right)
+    constraint = MatrixInequality(left, right)
+    F = constraint.expression
+    constraint.expression, constraint._unsymmetric = (F + F.T) / 2, X
+    return constraint
+
+
+def _may_be_made_symmetric(X: Expression, *sides: Expression) -> bool:
+    """As E'P is by E'P = P'E, which may come later; or any matrix by an equality already made."""
+    if is_complex(X) or X._dims[0] != X._dims[1]:
+        return False
+    products = (side for side in sides if isinstance(side, MatMul))
+    factors = (v for side in products for v in side.variables())
+    is_descriptor = any(min(v._dims) == X._dims[0] and not v.symmetric for v in factors)
+    return is_descriptor or any(v._is_made_symmetric for v in X.variables())
 
 
 def elementwise(lower: Any, upper: Any) -> Constraint:
@@ -272,7 +296,12 @@ def elementwise(lower: Any, upper: Any) -> Constraint:
 def equality(first: Any, second: Any) -> Constraint:
     left, right = as_operand(first), as_operand(second)
     common_shape(left, right, "equate")
-    return Equality(left, right)
+    constraint = Equality(left, right)
+    F = constraint.expression
+    if F.ndim == 2 and F.shape[0] == F.shape[1] > 1 and vanishes(F + F.T):
+        for variable in F.variables():
+            variable._is_made_symmetric = True
+    return constraint
 
 
 def renewed(constraint: Constraint, spare: float = 0.0) -> Constraint:

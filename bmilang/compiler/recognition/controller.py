@@ -16,7 +16,7 @@ from bmilang.numerics.arrays import Array, Vector, dense
 from bmilang.numerics.linalg.spanning import spanning_columns
 from bmilang.numerics.synthesis.normal_form import as_gain
 from bmilang.numerics.systems.open_loop import OpenLoop
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 _NEWTON_STEPS, _EXACT_FIT = 12, 1e-9
 # With more unknowns a Jacobian is only applied, and never written out.

@@ -22,10 +22,10 @@ from bmilang.language.diagrams.connections import (
 from bmilang.language.diagrams.inverses import from_roots
 from bmilang.language.diagrams.realisations import Realisation
 from bmilang.numerics.arrays import dense
-from bmilang.numerics.systems import factored_algebra as algebra
-from bmilang.numerics.systems.factored_algebra import Rational
-from bmilang.numerics.systems.realisation import realise
-from bmilang.numerics.systems.shared_roots import Factored, matched
+from bmilang.numerics.transfer import rational as algebra
+from bmilang.numerics.transfer.rational import Rational
+from bmilang.numerics.transfer.realisation import realise
+from bmilang.numerics.transfer.shared_roots import Factored, matched
 
 Table = list[list[Rational]]
 Matrices = Callable[[Diagram], Realisation]

@@ -15,7 +15,7 @@ from bmilang.language.diagrams.realisations import (
 )
 from bmilang.numerics.arrays import Array, Vector, dense
 from bmilang.numerics.linalg.balancing import balance
-from bmilang.numerics.systems.sections import cascade, group
+from bmilang.numerics.transfer.sections import cascade, group
 
 
 def from_roots(zeros: Vector, poles: Vector, gain: float, discrete: bool) -> Realisation:

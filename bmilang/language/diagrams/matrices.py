@@ -17,8 +17,6 @@ from bmilang.numerics.arrays import dense, is_sparse, largest_entry
 
 # A larger zero or identity is sparse, so that it keeps a sparse plant sparse.
 _LARGEST_DENSE = 500
-# An entry this small beside the terms that made it has cancelled.
-_CANCELLED = 1e-12
 # The condition number, with rows and columns scaled, from which a matrix counts as singular.
 _SINGULAR = 1e14
 # A diagonal of more expressions than this is built without its grid of zeros, and prints no grid.
@@ -105,7 +103,7 @@ def total(*products: tuple[Any, ...]) -> Any:
     sizes = [abs(p[0]) if len(p) == 1 else abs(p[0]) @ abs(p[1]) for p in numeric]
     if not sizes or is_sparse(value):
         return value
-    return np.where(abs(value) < _CANCELLED * sum(map(dense, sizes)), 0.0, value)
+    return np.where(abs(value) < graph.CANCELLED * sum(map(dense, sizes)), 0.0, value)
 
 
 def is_zero(M: Any) -> bool:
@@ -114,10 +112,7 @@ def is_zero(M: Any) -> bool:
 
 def vanishes(M: Any) -> bool:
     """Whether it is zero at all values of its variables, if only by cancellation."""
-    if not isinstance(M, Expression):
-        return is_zero(M)
-    value, terms = graph.evaluate_with_magnitude(M, graph.generic_point(M.variables()))
-    return bool((abs(value) <= _CANCELLED * terms).all())
+    return graph.vanishes(M) if isinstance(M, Expression) else is_zero(M)
 
 
 def _sign_of_identity(M: Any) -> float:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 Point = Mapping["Variable", Array]
 """A value for each variable, as a matrix."""
+# An entry this small beside the terms that made it has cancelled.
+CANCELLED = 1e-12
 
 
 def topological_order(roots: Iterable[Expression]) -> list[Expression]:
@@ -94,6 +96,12 @@ def generic_point(variables: Iterable[Variable], seed: int = 0) -> Point:
     """A point at which a polynomial identity holds only if it holds everywhere."""
     rng = np.random.default_rng(seed)
     return {v: v._unpack(rng.uniform(0.5, 1.5, v._count)) for v in variables}
+
+
+def vanishes(expression: Expression) -> bool:
+    """Whether it is zero at all values of its variables, if only by cancellation."""
+    value, terms = evaluate_with_magnitude(expression, generic_point(variables_of([expression])))
+    return bool((abs(value) <= CANCELLED * terms).all())
 
 
 class Substitution:

@@ -56,6 +56,8 @@ class Variable(Expression):
 
     _is_variable = True
     _is_parameter = _is_uncertain = False
+    # Whether it has stood in an equality that makes some matrix symmetric.
+    _is_made_symmetric = False
 
     def __init__(
         self,

@@ -26,8 +26,8 @@ from bmilang.language.systems.improper import System, formula
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Vector
 from bmilang.numerics.linalg.roots import paired, polynomial_roots
-from bmilang.numerics.systems.realisation import realise
-from bmilang.numerics.systems.shared_roots import Factored, matched
+from bmilang.numerics.transfer.realisation import realise
+from bmilang.numerics.transfer.shared_roots import Factored, matched
 
 
 def tf(num: Any, den: Any = None, dt: float = 0) -> Any:

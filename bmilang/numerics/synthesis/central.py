@@ -13,7 +13,7 @@ from bmilang.numerics.arrays import Array, symmetric
 from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.linalg.balancing import symplectic_scales
 from bmilang.numerics.systems.open_loop import OpenLoop
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # A direct term this small, in a plant of size one, is what rounding left of a zero.
 _LEAST_DIRECT = 1e-13

@@ -22,7 +22,7 @@ from bmilang.numerics.synthesis.normal_form import NormalForm, closed, regularis
 from bmilang.numerics.synthesis.truncation import balanced_in_loop
 from bmilang.numerics.systems.gain_scales import typical_gain
 from bmilang.numerics.systems.open_loop import OpenLoop
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # Regularisations, relative to a plant of size one. The last are lost in rounding.
 _SIZES = tuple(10.0**-k for k in range(1, 13))

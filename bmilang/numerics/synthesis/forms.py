@@ -4,7 +4,7 @@ import numpy as np
 
 from bmilang.numerics.arrays import Array
 from bmilang.numerics.linalg.balancing import balancing_scales
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # So many ways to share the poles between the regulator and the observer are compared.
 _SPLITS = 8

@@ -9,7 +9,7 @@ import numpy as np
 from bmilang.numerics.arrays import Array
 from bmilang.numerics.linalg.riccati import solve_riccati
 from bmilang.numerics.systems.open_loop import OpenLoop
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # Beyond this condition number, the cost of the controls counts as singular.
 _SINGULAR = 1e14

@@ -10,7 +10,7 @@ from bmilang.numerics.arrays import Array, Vector, dense
 from bmilang.numerics.linalg.balancing import balance, power_of_two
 from bmilang.numerics.linalg.cayley import to_continuous, to_discrete
 from bmilang.numerics.systems.open_loop import OpenLoop
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # The bilinear map needs the poles this far from z = -1.
 _CLEAR_OF_MINUS_ONE = 1e-3

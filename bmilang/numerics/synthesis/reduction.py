@@ -15,7 +15,7 @@ from bmilang.numerics.synthesis.truncation import (
     without_fast_poles,
 )
 from bmilang.numerics.systems.open_loop import OpenLoop
-from bmilang.numerics.systems.sections import Matrices, in_series
+from bmilang.numerics.transfer.sections import Matrices, in_series
 
 # A controller that is further from the optimum has more room for the error of truncation.
 _BACKOFFS = (3.0, 1.5, 1.1, 1.02)

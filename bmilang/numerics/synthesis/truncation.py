@@ -14,7 +14,7 @@ from bmilang.numerics.arrays import Array
 from bmilang.numerics.linalg.lyapunov import gramians
 from bmilang.numerics.synthesis.normal_form import closed
 from bmilang.numerics.systems.open_loop import OpenLoop
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # A Hankel singular value this far below the largest is rounding, and its state does nothing.
 _NUMERICAL_RANK = 1e-13

@@ -12,7 +12,7 @@ import scipy.linalg
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.linalg.cayley import angles, to_continuous
 from bmilang.numerics.systems.response import frequency_response
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # At a crossing the quantity is this small beside the response; at a pole it only changes sign.
 _VANISHES = 1e-6

@@ -10,7 +10,7 @@ from bmilang.numerics.arrays import Array
 from bmilang.numerics.linalg.balancing import balance
 from bmilang.numerics.linalg.lyapunov import gramians
 from bmilang.numerics.synthesis.truncation import balanced, residualised, truncated
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # The staircase amplifies rounding, so the loosest of these that keeps the response is taken.
 _TOLERANCES = (1e-7, 1e-9, 1e-11, 1e-13)

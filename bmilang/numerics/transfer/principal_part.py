@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from bmilang.numerics.arrays import Array, Vector
-from bmilang.numerics.systems.shared_roots import Factored
+from bmilang.numerics.transfer.shared_roots import Factored
 
 # Residues from rounded coefficients are proportional to about this accuracy, where they should be.
 _RANK_TOLERANCE = 1e-10

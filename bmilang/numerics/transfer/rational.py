@@ -17,7 +17,7 @@ import numpy as np
 
 from bmilang.numerics.arrays import EPS, Array, Vector
 from bmilang.numerics.linalg.roots import polynomial_roots
-from bmilang.numerics.systems.sections import decay
+from bmilang.numerics.transfer.sections import decay
 
 # Poles of formulas that agree to this share are one pole; that near the boundary, they are on it.
 _SAME_POLE = 1e-10

@@ -14,8 +14,8 @@ import scipy.linalg
 
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.linalg.balancing import balance
-from bmilang.numerics.systems.principal_part import principal_part
-from bmilang.numerics.systems.sections import (
+from bmilang.numerics.transfer.principal_part import principal_part
+from bmilang.numerics.transfer.sections import (
     Matrices,
     cascade,
     decay,
@@ -23,7 +23,7 @@ from bmilang.numerics.systems.sections import (
     in_series,
     sample_points,
 )
-from bmilang.numerics.systems.shared_roots import Factored, matched
+from bmilang.numerics.transfer.shared_roots import Factored, matched
 
 Table = list[list[Factored]]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bmilang.numerics.arrays import EPS, Vector
 from bmilang.numerics.linalg.roots import paired, polynomial_roots, root_conditions
-from bmilang.numerics.systems.sections import decay
+from bmilang.numerics.transfer.sections import decay
 
 # The relative error of a root that was computed in a few operations, and of a coefficient that
 # took many, as those of a characteristic polynomial do.

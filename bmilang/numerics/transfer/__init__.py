@@ -1,0 +1,1 @@
+"""Transfer functions by their roots: their algebra, and their state-space forms."""
