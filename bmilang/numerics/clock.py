@@ -17,9 +17,9 @@ class OutOfTime(BaseException):
 
 
 @contextmanager
-def set_up_until(deadline: float) -> Iterator[None]:
+def set_up_until(deadline: float, grace: float = _GRACE) -> Iterator[None]:
     """Only within this block does `checkpoint` raise. The deadline is a `time.time()`."""
-    token = _DEADLINE.set(deadline + _GRACE)
+    token = _DEADLINE.set(deadline + grace)
     try:
         yield
     finally:
@@ -30,3 +30,8 @@ def checkpoint() -> None:
     """Call it before each costly step of a set-up."""
     if time.time() > _DEADLINE.get():
         raise OutOfTime
+
+
+def seconds_left() -> float:
+    """For a step that takes a time limit of its own. Call `checkpoint` after it."""
+    return max(_DEADLINE.get() - time.time(), 0.0)

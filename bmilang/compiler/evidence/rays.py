@@ -6,6 +6,7 @@ alone. What grows must also meet the bounds and the linear constraints without t
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,7 @@ import scipy.linalg
 
 from bmilang.compiler.evidence.base import Descent
 from bmilang.compiler.model import Model, is_linear
-from bmilang.compiler.operators.magnitudes import without_signs
-from bmilang.compiler.operators.operator import Operator
+from bmilang.compiler.operators.magnitudes import affine_operands, change_along
 from bmilang.compiler.space import Space
 from bmilang.language.constraints import (
     Constraint,
@@ -22,8 +22,9 @@ from bmilang.language.constraints import (
     ExpressionConstraint,
     MatrixInequality,
 )
+from bmilang.language.expressions.algebra import multiply
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.graph import Point, evaluate_with_magnitude
+from bmilang.language.expressions.graph import Point, evaluate_with_magnitude, with_values
 from bmilang.numerics.arrays import EPS, Array, Vector, symmetric
 
 # As a share of the terms that are summed into an entry.
@@ -51,7 +52,24 @@ class Ray(Descent):
     direction: Vector
 
     def check(self) -> bool:
-        return _falls(self.model, self.point + np.outer(_multiples(self.model) - 1, self.direction))
+        path = self.point + np.outer(_multiples(self.model) - 1, self.direction)
+        space = Space.of(self.model.variables)
+        return _falls(self._steadied(space), space, path, self.direction[None])
+
+    def _steadied(self, space: Space) -> Model:
+        """The model in which what changes by rounding alone stands still, as Ax does in |Ax|².
+
+        Far out, a square or an exponential would make that rounding the leading term.
+        """
+        model, held = self.model, {}
+        operands = [X for _, X in affine_operands(model.expressions())]
+        matrices = [c.expression for c in model.constraints if isinstance(c, MatrixInequality)]
+        for X in (X for X in (*operands, *matrices) if X.degree == 1 and X.size):
+            change, sizes = change_along(X, space, self.direction)
+            if (is_still := (abs(change) < ROUNDING * sizes).reshape(X.shape)).any():
+                first = with_values(X, space.point(self.point))
+                held[X] = multiply(X, 1.0 * ~is_still) + multiply(first, 1.0 * is_still)
+        return model.substituted(held) if held and model.is_algebraic else model
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +83,9 @@ class Curve(Descent):
 
     def check(self) -> bool:
         multiples = _multiples(self.model)[:, None] ** self.powers
-        return _falls(self.model, self.origin + multiples @ self.directions)
+        growing = self.directions[np.argsort(-self.powers)[: (self.powers > 0).sum()]]
+        path = self.origin + multiples @ self.directions
+        return _falls(self.model, Space.of(self.model.variables), path, growing)
 
 
 def _multiples(model: Model) -> Vector:
@@ -75,11 +95,10 @@ def _multiples(model: Model) -> Vector:
 
 
 @np.errstate(all="ignore")
-def _falls(model: Model, path: Array) -> bool:
-    space = Space.of(model.variables)
+def _falls(model: Model, space: Space, path: Array, growing: Array) -> bool:
+    """`growing` has the directions of the path, the fastest first."""
     if not (np.isfinite(path).all() and (space.clip(path) == path).all()):
         return False
-    growing = np.where(abs(path[-1]) > 2 * abs(path[len(path) // 2]), path[-1], 0.0)
     if np.isfinite(np.where(growing > 0, *space.bounds[::-1]))[growing != 0].any():
         return False
     points = list(map(space.point, path))
@@ -90,15 +109,24 @@ def _falls(model: Model, path: Array) -> bool:
     )
 
 
-def _recedes(constraint: Constraint, space: Space, d: Vector) -> bool:
-    """Whether a linear constraint holds for a direction, however large its constant is."""
-    (F,), zero = constraint._expressions(), np.zeros(len(d))
-    change = Operator.of(F, space).derivative(zero, d)
-    sizes = Operator.of(without_signs(F), space).derivative(zero, abs(d))
-    return not F.size or _is_within(constraint, change, abs(sizes), _TINY)
+def _recedes(constraint: Constraint, space: Space, growing: Array) -> bool:
+    """Whether a linear constraint holds far out, however large its constant is.
+
+    A row that gains room along one direction has no say about the slower ones.
+    """
+    (F,) = constraint._expressions()
+    is_open = np.ones(F._dims, bool)
+    for d in growing if F.size else []:
+        change, sizes = change_along(F, space, d)
+        if not _is_within(constraint, change * is_open, sizes, _TINY):
+            return False
+        is_open &= change >= -ROUNDING * sizes
+        if isinstance(constraint, MatrixInequality):
+            is_open = np.outer(is_open.diagonal(), is_open.diagonal())
+    return True
 
 
-def _cost_falls(model: Model, points: list[Point]) -> bool:
+def _cost_falls(model: Model, points: Sequence[Point]) -> bool:
     """In the far part no fall is less than the one before, so that their sum has no limit."""
     if model.cost is None:
         return False
@@ -119,7 +147,7 @@ def _rounding(expressions: list[Expression], point: Point) -> float:
     return ROUNDING * max(size.max(initial=0.0) for size in sizes)
 
 
-def _holds(constraint: Constraint, points: list[Point]) -> bool:
+def _holds(constraint: Constraint, points: Sequence[Point]) -> bool:
     first = constraint._check(points[0])
     # Most paths that fail do so at the far end.
     later = reversed(points[1:])
@@ -133,8 +161,9 @@ def _holds(constraint: Constraint, points: list[Point]) -> bool:
     F = constraint.expression
     if not (first.holds and F.size):
         return first.holds
-    part = np.diag if constraint._is_matrix else np.asarray
-    allowed = constraint._allowance(evaluate_with_magnitude(F, points[0])[1], part)
+    sizes = evaluate_with_magnitude(F, points[0])[1]
+    is_matrix = constraint._is_matrix
+    allowed = constraint._allowance(sizes, np.diag) if is_matrix else constraint._allowance(sizes)
     return all(_is_within(constraint, *evaluate_with_magnitude(F, p), allowed) for p in later)
 
 

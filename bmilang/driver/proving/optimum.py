@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bmilang.compiler.equalities import eliminate_equalities
+from bmilang.compiler.equalities import Contradiction, eliminate_equalities
 from bmilang.compiler.evidence.base import LowerBound, beats
 from bmilang.compiler.model import Model
+from bmilang.compiler.operators.polynomials import polynomials_of, require_bounds, stated_box
 from bmilang.compiler.program import compile_program
 from bmilang.compiler.rewrites.bound_decay import BoundDecay
 from bmilang.compiler.rewrites.bound_maxima import BoundMaxima
@@ -23,11 +24,10 @@ from bmilang.driver.judging.diagnosis import HiddenMode
 from bmilang.driver.judging.verify import verify
 from bmilang.driver.options import Options
 from bmilang.driver.proving.loops import LoopTerms, unsupported
-from bmilang.driver.proving.polynomials import polynomials_of, require_bounds, stated_box
 from bmilang.driver.proving.search import Incumbent, branch_and_bound
 from bmilang.driver.routes.route import carried_back, find_answer
 from bmilang.driver.running.budget import PREPARING, Budget, Candidate
-from bmilang.driver.running.monitor import INTERRUPTED
+from bmilang.driver.running.monitor import INTERRUPTED, OUT_OF_TIME
 from bmilang.errors import ModelError, TooLargeError
 from bmilang.language.constraints import ExpressionConstraint
 from bmilang.language.expressions.graph import Point
@@ -154,8 +154,10 @@ class _Search:
         with budget.lifting(lambda point: chain.invert(Answer(point)).point, chain.original_cost):
             try:
                 covering = self._covered()
-            except KeyboardInterrupt:
-                budget.stopped = INTERRUPTED
+            except (KeyboardInterrupt, OutOfTime) as stop:
+                budget.stopped = OUT_OF_TIME if isinstance(stop, OutOfTime) else INTERRUPTED
+            except Contradiction:
+                pass  # The local search has said what rounding cannot decide.
             except TooLargeError:
                 self.notes.append("The relaxation is too large for memory, so no box was searched.")
         if self.has_moved:
@@ -169,7 +171,10 @@ class _Search:
         return budget.keep(model, replace(first, answer=replace(answer, method="global")))
 
     def _covered(self) -> Covering | None:
-        found = self._for_loops() if self.model.loops else self._for_polynomials()
+        if self.budget.should_stop():
+            return None
+        with self.budget.setting_up():
+            found = self._for_loops() if self.model.loops else self._for_polynomials()
         if found is None:
             return self._covering(None) if self._is_empty else None
         bounder, first, incumbent = found[0], Boxes.first(*found[1:]), self.incumbent
@@ -223,27 +228,25 @@ class _Search:
         if (count := branching_set(problem, np.isfinite(stated)).sum()) > _MOST_BRANCHED:
             self.notes.append(f"With {count} variables to branch on, boxes were not searched.")
             return None
-        box = self._tightened(problem, scales)
+        box = self._tightened(problem, self.space, scales)
         if box is None:
             return None
         is_boxed = np.isfinite(box[1] - box[0])
         branching = branching_set(problem, is_boxed)
-        if self.budget.should_stop():
-            return None
         require_bounds(self.space, branching & ~is_boxed)
         return RelaxedBounder(
             Lifting(problem, *box, scales, branching), branching, box[1] - box[0]
         ), *box
 
     def _tightened(
-        self, problem: Polynomials, scales: Vector, wanted: Array | None = None
+        self, problem: Polynomials, space: Space, scales: Vector, wanted: Array | None = None
     ) -> tuple[Vector, Vector] | None:
-        box, cutoff = stated_box(problem, self.space), self.incumbent.cutoff
+        box, cutoff = stated_box(problem, space), self.incumbent.cutoff
         cutoff = math.inf if self.model.loops else cutoff
         found = None
         if (box[0] <= box[1]).all():
             wanted = None if wanted is None else wanted & ~np.isfinite(box[1] - box[0])
-            found = tightened(problem, box, scales, cutoff, self.budget.should_stop, wanted)
+            found = tightened(problem, box, scales, cutoff, wanted)
         self._is_empty = found is None
         return found
 
@@ -252,12 +255,24 @@ class _Search:
         scales[space.kept] = space.scale
         return scales
 
+    def _box_of_gains(self, scales: Vector) -> Array | None:
+        """From the constraints that are polynomials, with each atom as its cone."""
+        written = tuple(c for c in self.model.constraints if isinstance(c, ExpressionConstraint))
+        lowered = Chain(Model(None, written), (LowerAtoms,)).model
+        plain = Model(
+            None, tuple(c for c in lowered.constraints if Model(None, (c,)).degree < math.inf)
+        )
+        levels = [v for v in plain.variables if v not in self.space.windows]
+        space, count = Space.of([*self.model.variables, *levels]), len(scales)
+        scales = np.append(scales, np.full(space.size - count, scales.max(initial=0.0)))
+        box = self._tightened(
+            polynomials_of(plain, space), space, scales, np.arange(space.size) < count
+        )
+        return None if box is None else np.array(box)[:, :count]
+
     def _for_loops(self) -> tuple[Bounder, Vector, Vector] | None:
         model, scales = self.model, self._scales()
-        written = (c for c in model.constraints if isinstance(c, ExpressionConstraint))
-        plain = Model(None, tuple(c for c in written if c.expression.degree < math.inf))
-        box = self._tightened(polynomials_of(plain, self.space), scales, np.ones(len(scales), bool))
-        if box is None:
+        if (box := self._box_of_gains(scales)) is None:
             return None
         entries, self.space = self.space, eliminate_equalities(model)
         kept = self.space.kept

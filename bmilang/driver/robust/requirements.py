@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bmilang.compiler.operators.polynomials import powers_of
 from bmilang.compiler.space import Space
-from bmilang.driver.proving.loops import powers_of
 from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.robust.ranges import Ranges
 from bmilang.errors import ModelError

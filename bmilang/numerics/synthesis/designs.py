@@ -8,21 +8,21 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bmilang.numerics.arrays import Array, rounded
+from bmilang.numerics.clock import OutOfTime, checkpoint
 from bmilang.numerics.hinf.norm import peak_gain
 from bmilang.numerics.linalg.lyapunov import gramians
 from bmilang.numerics.synthesis.central import CentralControllers
-from bmilang.numerics.synthesis.lqg import lqg_controller, lqg_cost
+from bmilang.numerics.synthesis.lqg import lqg_controller
 from bmilang.numerics.synthesis.normal_form import NormalForm, closed, regularised
 from bmilang.numerics.synthesis.truncation import balanced_in_loop
 from bmilang.numerics.systems.gain_scales import typical_gain
 from bmilang.numerics.systems.open_loop import OpenLoop
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # Regularisations, relative to a plant of size one. The last are lost in rounding.
 _SIZES = tuple(10.0**-k for k in range(1, 13))
@@ -36,7 +36,6 @@ _FINE = 3e-4
 _NEGLIGIBLE = 1e-5
 _MOST_PACES = 3
 _LARGEST_LEVEL = 1e14
-_AGREEMENT = 1e-6
 
 Stop = Callable[[], bool]
 
@@ -52,12 +51,13 @@ class Design(NamedTuple):
 
 
 class FullOrder:
-    """The designs for one plant."""
+    """The designs for one plant. The equations are those of `posed`, if that is given."""
 
     is_bilinear = False
 
-    def __init__(self, plant: OpenLoop) -> None:
-        self.plant, self.form = plant, NormalForm.of(plant, self.is_bilinear)
+    def __init__(self, plant: OpenLoop, posed: OpenLoop | None = None) -> None:
+        self.plant, self._posed = plant, posed or plant
+        self.form = self._first_form = NormalForm.of(self._posed, self.is_bilinear)
 
     def norm(self, K: Matrices) -> float:
         raise NotImplementedError
@@ -73,7 +73,7 @@ class FullOrder:
         """Ever better designs that aim at `goal`, until one is at most `enough`."""
         negligible = _NEGLIGIBLE * typical_gain(self.plant)
         goal, enough = (goal, enough) if goal > 0 else (negligible, 2 * negligible)
-        self.form = NormalForm.of(self.plant, self.is_bilinear)
+        self.form = self._first_form
         found = self._ever_less_regular(goal, enough, should_stop)
         # Integrators and slow weights give a plant a pace that is far below its closed loop's, in
         # which no regularisation is small enough.
@@ -83,7 +83,7 @@ class FullOrder:
             poles = np.linalg.eigvals(closed(self.plant, found[-1].controller)[0])
             if not (pace := self.form.faster_pace(poles)):
                 break
-            self.form = NormalForm.of(self.plant, self.is_bilinear, pace)
+            self.form = NormalForm.of(self._posed, self.is_bilinear, pace)
             again = self._ever_less_regular(goal, enough, should_stop)
             if not again or again[-1].value > found[-1].value * (1 - _WORTHWHILE):
                 break
@@ -98,7 +98,7 @@ class FullOrder:
             if best and (best.value <= enough or idle >= _PATIENCE or should_stop()):
                 break
             design = None
-            with suppress(np.linalg.LinAlgError):
+            with suppress(np.linalg.LinAlgError, OutOfTime):
                 design = self._design(size, goal, best if best and best.size else None, should_stop)
             last = next((d.value for d in reversed(found) if d.size), np.inf)
             is_better = design is not None and design.value < last * (1 - _WORTHWHILE)
@@ -107,13 +107,15 @@ class FullOrder:
         return sorted(found, key=lambda design: -design.value)
 
     def _regularised(self, size: float) -> OpenLoop:
+        checkpoint()
         return regularised(self.form.loop, size)
 
     def _judged(self, K: Matrices, promised: float) -> Design | None:
         """The better of two realisations, by the worse of its norm and that when it is printed."""
         best = None
         for realisation in self._realisations(self.form.restored(K)):
-            value = self.norm(realisation)
+            checkpoint()
+            value = self.norm(realisation) if self._decays(realisation) else np.inf
             if value < np.inf:
                 value = max(value, self.norm(_printed(realisation, self.plant.discrete)))
             if value < (best.value if best else np.inf):
@@ -122,7 +124,15 @@ class FullOrder:
                 break
         return best
 
+    def _decays(self, K: Matrices) -> bool:
+        """A controller that cancels a zero on the boundary is stable by rounding, if at all."""
+        A, plant = closed(self.plant, K)[0], self.plant
+        return bool(
+            np.isfinite(A).all() and (plant.decay(np.linalg.eigvals(A)) > plant.least_decay).all()
+        )
+
     def _realisations(self, K: Matrices) -> Iterator[Matrices]:
+        checkpoint()
         balanced = balanced_in_loop(self.plant, K)
         if balanced is not None and len(balanced[0]) == len(K[0]):
             yield balanced
@@ -191,8 +201,7 @@ class H2Designs(FullOrder):
             self.direct = -np.linalg.pinv(plant.D12) @ plant.D11 @ np.linalg.pinv(plant.D21)
         A, B1, C1, D11 = plant.close(self.direct)
         D11 = D11 if plant.discrete else np.zeros_like(D11)
-        super().__init__(replace(plant, A=A, B1=B1, C1=C1, D11=D11))
-        self.plant = plant
+        super().__init__(plant, replace(plant, A=A, B1=B1, C1=C1, D11=D11))
 
     def norm(self, K: Matrices) -> float:
         A, B, C, D = closed(self.plant, K)
@@ -203,26 +212,7 @@ class H2Designs(FullOrder):
         through = max(abs(((C @ solved[0]) * C).sum()), abs(((solved[1] @ B) * B).sum()))
         return float(np.sqrt(through + self.plant.discrete * (D**2).sum()))
 
-    @cached_property
-    def exact(self) -> Design | None:
-        """The optimum of a regular plant; None for a singular one."""
-        with suppress(np.linalg.LinAlgError):
-            return self._solved(0.0)
-        return None
-
-    @property
-    def optimum(self) -> float:
-        """That of a regular plant, where two ways to compute it agree; otherwise 0."""
-        if self.exact is None:
-            return 0.0
-        value = self.norm(self.exact.controller)
-        by_formula = self.form.h2_unit * lqg_cost(self.form.loop)
-        return min(value, by_formula) if abs(value - by_formula) <= _AGREEMENT * value else 0.0
-
     def _design(self, size: float, goal: float, best: Design | None, stop: Stop) -> Design | None:
-        return self._solved(size) if size else self.exact
-
-    def _solved(self, size: float) -> Design | None:
         design = self._judged(lqg_controller(self._regularised(size)), np.inf)
         return design and design._replace(size=size)
 

@@ -10,7 +10,7 @@ from bmilang.numerics.arrays import Array, Vector, dense
 from bmilang.numerics.linalg.balancing import balance, power_of_two
 from bmilang.numerics.linalg.cayley import to_continuous, to_discrete
 from bmilang.numerics.systems.open_loop import OpenLoop
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # The bilinear map needs the poles this far from z = -1.
 _CLEAR_OF_MINUS_ONE = 1e-3
@@ -76,11 +76,6 @@ class NormalForm:
         A, B, C, D, inputs, outputs = in_unit_signals(A / rate, B / rate, C, D, nz, nw)
         loop, unit = _loop_of(A, B, C, D, nz, nw, discrete), float(inputs[0] * outputs[0])
         return cls(loop, unit, rate, inputs[nw:], outputs[nz:], D22, inner)
-
-    @property
-    def h2_unit(self) -> float:
-        """The same for an H2 norm, which also depends on the unit of time."""
-        return self.unit * self.rate**0.5
 
     def faster_pace(self, poles: Array) -> float:
         """That of a closed loop with these poles, if it is far above the form's own; else 0."""
