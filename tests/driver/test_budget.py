@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -155,3 +156,11 @@ def test_a_wrong_bound_neither_stops_the_search_nor_proves_anything(monkeypatch)
     monkeypatch.setattr(FullOrderBound, "check", lambda *_: 50 * right.value)
     result = bl.synthesize(plant, 1, gap=0.01)
     assert result.value <= 1.05 * right.value and (result.bound or 0.0) <= right.value
+
+
+def test_a_start_neither_displaces_a_better_point_nor_takes_its_test():
+    """The optimum is right, though its matrix vanishes and so earns a warning."""
+    P, t = bl.Variable((2, 2), symmetric=True, value=9 * np.eye(2)), bl.Variable(value=20.0)
+    problem = bl.Problem(bl.Minimize(t), [P >> 0, t >= 2 + bl.trace(P)])
+    with warnings.catch_warnings(action="ignore"):
+        assert problem.solve(tol=1e-10).value == pytest.approx(2)

@@ -320,3 +320,9 @@ def test_blocks_in_a_constraint_keep_the_objective_and_the_margin():
     norm = bl.hinf_norm(k / (s + 1) * (1 + bl.unmodelled(0.5, order=0)))
     result = bl.Problem(bl.Maximize(k), [bl.strict(norm <= 4, margin=1)]).solve(starts=1)
     assert 1.98 < result.value <= 2
+
+
+def test_a_design_with_room_for_its_proof_is_preferred():
+    a, b, k = bl.Uncertain(1, 2), bl.Uncertain(1, 3), bl.Variable()
+    result = bl.Problem(bl.Minimize(k), [bl.hinf_norm(a / (s + b + k)) <= 0.5]).solve(starts=1)
+    assert result.check == "proof" and 3 <= result.value < 3.02

@@ -46,6 +46,8 @@ class _Round:
     conditions: list[Finding]
     is_on_floor: bool
     bounds: list[float] | None = None
+    # Whether it lies so near a limit that a later round had to leave room for a proof.
+    is_too_near: bool = False
 
     @property
     def violation(self) -> float:
@@ -187,7 +189,10 @@ class _Design:
     def _learn(self, latest: _Round) -> bool:
         """Add what the design has missed, and say if there was any."""
         news = not self._is_settled(latest) and self.cost.add(latest.cost.at)  # type: ignore[union-attr]
-        return any([news, *(finding.teach() for finding in latest.conditions)])
+        had_spare = [bool(condition.spare.any()) for condition in self.conditions]
+        news = any([news, *(finding.teach() for finding in latest.conditions)])
+        latest.is_too_near |= had_spare != [condition.spare.any() for condition in self.conditions]
+        return news
 
     def _prove(self, latest: _Round) -> None:
         accuracies = (bound.accuracy for bound in latest.design.answer.of_kind(LowerBound))
@@ -205,7 +210,7 @@ class _Design:
             is_proved = found is self.rounds[-1] and found.bounds is not None
             is_designed = self.rounds[0].design.answer.notes != (NOT_IMPROVED,)
             bonus = is_proved * is_designed * _SETTLED_LOOP * min(abs(found.worst_cost), 1e300)
-            is_tolerated = any(c.is_tolerated for c in found.conditions)
+            is_tolerated = found.is_too_near or any(c.is_tolerated for c in found.conditions)
             return found.violation, is_tolerated, found.worst_cost - bonus
 
         best = min(reversed(self.rounds), key=rank, default=None)

@@ -141,7 +141,7 @@ class Budget(Monitor):
     def keep(self, model: Model, found: Candidate) -> Candidate:
         """The better of this and the one that was kept, with the bounds of both."""
         best, other = sorted([found, self._kept.get(model, found)], key=lambda one: one.rank)
-        is_same = other.feasible and other.cost - best.cost <= _SAME_COST * abs(other.cost)
+        is_same = other.feasible and abs(other.cost - best.cost) <= _SAME_COST * abs(other.cost)
         if is_same and other.answer.has_converged and not best.answer.is_stationary:
             own = (item for item in best.answer.evidence if not isinstance(item, Stationary))
             evidence = (*own, *other.answer.of_kind(Stationary))
@@ -153,4 +153,5 @@ class Budget(Monitor):
 def _may_improve(model: Model, start: Point, best: Candidate) -> bool:
     """A quick look, which spares most starts the final check."""
     cost = 0.0 if model.cost is None else model.cost._evaluate(start)
-    return (0, cost) < best.rank and all(c._check(start).holds for c in model.constraints)
+    is_lower = cost < best.cost and not best.answer.is_endless
+    return is_lower and all(c._check(start).holds for c in model.constraints)
