@@ -6,6 +6,7 @@ from fractions import Fraction
 from functools import reduce
 from operator import mul
 
+import control
 import numpy as np
 import pytest
 import scipy.sparse
@@ -140,8 +141,6 @@ def check_spellings(name, kind, seed):
     for k, spelling in enumerate(spellings):
         T = spelling(*systems)
         assert T(points) == pytest.approx(expected, rel=1e-6, abs=1e-13), k
-        if (name, kind) == ("apart", "tunable") and k:
-            continue
         assert T.nstates == len(polynomial) - 1, k
         assert bl.StateSpace(*T.value)(points) == pytest.approx(expected, rel=1e-5, abs=1e-9), k
         poles = T.poles()
@@ -203,6 +202,60 @@ def test_the_gang_of_four_has_no_pole_of_the_open_loop():
         assert T.poles().real.max() < 0
 
 
+@pytest.mark.parametrize(
+    ("formula", "states"),
+    [
+        ("P * (C + F) / (1 + P * C)", 4),
+        ("P * (C + 1) / (1 + P * C)", 3),
+        ("P * (C * F + F) / (1 + P * C)", 4),
+        ("P * C / (1 + P * (C + 2))", 3),
+        ("P * C / (1 + P * C + P * kd)", 3),
+        ("M * (C + kd * s) / (1 + M * C)", 3),
+        ("M * (ki / s) / (1 + M * (kp + ki / s + kd * s))", 3),
+        ("M * (kp + ki / s + kd * s) / (1 + M * (kp + ki / s + kd * s))", 3),
+        ("U * (C + F) / (1 + U * C)", 4),
+        ("U * F / (1 + U * C + F * kd + U * C * F * kd + U * F)", 4),
+        ("P - P * (P * C) / (1 + P * C)", 3),
+        ("(1 / s) / (1 + P * C)", 3),
+        ("bmat([[1, P], [8 + 3 / s, P * (8 + 3 / s)]]) / (1 + P * (8 + 3 / s))", 3),
+        ("bmat([[1, U], [C, U * C]]) / (1 + U * C)", 6),
+    ],
+)
+def test_textbook_formulas_of_stable_loops(formula, states):
+    def written(s, kp, ki, kd, pole, bmat):
+        P, U = ((s + 3) / ((s - p) * (s + 2)) for p in (1, pole))
+        M, F, C = 1 / (s * (s + 1)), 1 / (s / 2 + 1), kp + ki / s
+        return eval(formula, locals() | {"P": P, "U": U, "M": M, "F": F, "C": C})
+
+    gains = 8.0, 3.0, 2.0
+    T = written(s, *(bl.Variable(value=k) for k in gains), bl.Uncertain(0.5, 1.5), bl.bmat)
+    assert T.nstates == states and T.poles().real.max() < 0
+    assert bl.StateSpace(*T.value)(2j) == pytest.approx(written(2j, *gains, 1.0, np.array))
+
+
+def test_tunable_formulas_share_their_integrators():
+    a, b = bl.Variable(value=2.0), bl.Variable(value=3.0)
+    for K, states, value in [
+        (a / s + b / s**2, 2, 1.75),
+        (bl.bmat([[a / s, b / s], [b / s, 1 / s]]), 2, [[1, 1.5], [1.5, 0.5]]),
+    ]:
+        assert K.nstates == states and np.allclose(bl.StateSpace(*K.value)(2.0), value)
+
+
+def test_copies_that_remain_prove_nothing():
+    G, K = bl.tf([[[1], [2]], [[0], [1]]], [1, -1]), bl.Variable((2, 2), bounds=(-9, 9))
+    norm = bl.hinf_norm(G * bl.feedback(np.eye(2), G * K))
+    result = bl.Problem(bl.Minimize(norm)).solve("global")
+    assert result.status == "no_feasible_point" and "used twice" in result.message
+
+
+def test_a_foreign_system_that_is_used_twice_is_one_block():
+    P, C = control.ss(1, 1, 1, 0), 8 + 3 / s
+    assert (C * P / (1 + C * P)).nstates == 2
+    P.A[0, 0] = 2
+    assert (C * P)(1.0) == pytest.approx(-11)
+
+
 def test_a_tunable_formula_may_be_written_out_twice():
     kp, ki, kd = (bl.Variable(value=x) for x in (8.0, 4.0, 0.1))
     G = 1 / (s - 1) / (0.1 * s + 1)
@@ -225,7 +278,8 @@ def test_a_divisor_needs_no_constant_term():
 
 @pytest.mark.parametrize("P", [(s + 2) / (s - 1), 1 / (s - 1), bl.StateSpace(1, 1, 3, 1)])
 def test_a_controller_that_inverts_the_plant_does_not_stabilise_it(P):
-    C = 1 / (s + 1) ** 2 / P
+    C, Z = 1 / (s + 1) ** 2 / P, (s - 1) / (s + 1) / (s + 2)
+    assert bl.hinf_norm(Z / (s + 5) / Z).value == np.inf
     for T in (bl.feedback(P * C), P * C / (1 + P * C)):
         assert T.poles().real.max() == pytest.approx(1)
 

@@ -38,6 +38,7 @@ _USED_TWICE = (
     " One system is used twice in this connection, and no feedback reaches the poles of its copy. "
     "Write the loop so that it appears once, with bl.feedback or bl.lft."
 )
+_COPIES_ARE_MEANT = "each use of that system is a device of its own."
 _HELD_AT_ZERO = (
     " A finite H2 norm needs D11 + D12 K D21 = 0, which restricts the controller's direct gain."
 )
@@ -48,7 +49,8 @@ class HiddenMode(Exception):
 
     def __init__(self, message: str, measure: LoopMeasure) -> None:
         super().__init__(message)
-        self.evidence = _Unstabilisable(measure)
+        assumed = (_COPIES_ARE_MEANT,) * bool(_copies(measure.system))
+        self.evidence = _Unstabilisable(measure, assumptions=assumed)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,11 +14,19 @@ import numpy as np
 
 from bmilang.errors import ModelError
 from bmilang.language.diagrams.blocks import Block, Diagram
-from bmilang.language.diagrams.connections import Grid, Quotient, Series, Spread, Sum, Wired
-from bmilang.language.diagrams.factoring import factored
+from bmilang.language.diagrams.connections import (
+    Grid,
+    Inverse,
+    Quotient,
+    Series,
+    Spread,
+    Sum,
+    Wired,
+)
+from bmilang.language.diagrams.copies.factoring import factored, is_unstable
+from bmilang.language.diagrams.copies.merging import merged
+from bmilang.language.diagrams.copies.ordering import reordered
 from bmilang.language.diagrams.matrices import spelling
-from bmilang.language.diagrams.merging import merged
-from bmilang.language.diagrams.ordering import reordered
 from bmilang.language.diagrams.realisations import Realisation
 from bmilang.language.diagrams.wiring import OUTSIDE, Balance, Tracer, Wiring
 from bmilang.language.expressions.expression import Expression
@@ -31,6 +39,8 @@ MOST_PORTS, _MOST_FACTORED = 400, 60
 _MOST_POLES = 2000
 # Nor is a pole that decays by less than this share of the largest.
 _ON_BOUNDARY = 1e-9
+# Poles this close are worth the exact test of whether they are one.
+_NEARLY_SAME = 1e-6
 # A batch of solves for a response holds this many entries.
 _BATCH_ENTRIES = 1 << 20
 
@@ -70,7 +80,7 @@ def reduced(diagram: Diagram) -> Diagram:
     if diagram.has_matrices and not isinstance(diagram, Quotient) and _is_harmless(diagram):
         diagram.known[_SPARED] = may_merge
         return diagram
-    return _in_fewer_states(diagram, _rewired(diagram, twins) if may_merge else diagram)
+    return _in_fewer_states(diagram, _rewired(diagram, twins) if may_merge else diagram, twins)
 
 
 def mapped(diagram: Diagram, change: Callable[[Expression], Any]) -> Diagram:
@@ -174,18 +184,26 @@ def _has_spare_copies(diagram: Diagram) -> bool:
 
 
 def _may_share(diagram: Diagram) -> bool:
-    """Whether it may have an unstable pole more often than its transfer functions need it."""
+    """Whether different transfer functions in it have one unstable pole, which they may share."""
     is_sharing = isinstance(diagram, Sum | Grid | Quotient) or _is_spread_over_gain(diagram)
     if not (diagram.has_matrices and (is_sharing or any(map(_is_improper, diagram.parts)))):
         return False
-    G = _assembled(diagram)
-    is_formula = any(block.is_formula for block in diagram.devices)
-    if not (is_formula and G.is_numeric and G.states <= _MOST_FACTORED):
+    if _assembled(diagram).states > _MOST_FACTORED:
         return False
-    if isinstance(diagram, Quotient):
-        inverse, top = diagram.parts
-        return bool(inverse.parts and _unstable(realisation(top), top.dt))
-    return _unstable(G, diagram.dt) > 1
+    poles = [_unstable_poles(block) for block in diagram.devices if block.is_formula]
+    pairs = ((a[:, None], b) for a, b in itertools.combinations(poles, 2))
+    return any((abs(a - b) <= _NEARLY_SAME * abs(b)).any() for a, b in pairs) or (
+        _is_spread_over_gain(diagram) and any(map(len, poles))
+    )
+
+
+@_kept
+def _unstable_poles(block: Diagram) -> Array:
+    """Of a divisor, those that it had before it was inverted."""
+    is_inverse = block.parts and isinstance(block.parts[0], Inverse)
+    A = realisation(block.parts[0].parts[0] if is_inverse else block).A
+    poles = np.zeros(0) if isinstance(A, Expression) else np.linalg.eigvals(dense(A))
+    return poles[is_unstable(poles * (1 + _NEARLY_SAME * (block.dt > 0)), block.dt > 0)]
 
 
 def _is_spread_over_gain(diagram: Diagram) -> bool:
@@ -199,15 +217,11 @@ def _is_improper(diagram: Diagram) -> bool:
 
 def _is_harmless(diagram: Diagram) -> bool:
     G = _assembled(diagram)
-    is_known = not isinstance(G.A, Expression) and G.states <= _MOST_POLES
-    return is_known and not _unstable(G, diagram.dt)
-
-
-def _unstable(G: Realisation, dt: float) -> int:
-    """How many poles, for an A of numbers. Those on the boundary count."""
+    if isinstance(G.A, Expression) or G.states > _MOST_POLES:
+        return False
     poles = np.linalg.eigvals(np.nan_to_num(dense(G.A)))
-    excess = abs(poles) - 1 if dt else poles.real
-    return int((excess >= -_ON_BOUNDARY * abs(poles).max(initial=0.0)).sum())
+    excess = abs(poles) - 1 if diagram.dt else poles.real
+    return bool((excess < -_ON_BOUNDARY * abs(poles).max(initial=0.0)).all())
 
 
 def _twins(diagram: Diagram) -> dict[Diagram, Diagram]:
@@ -276,15 +290,13 @@ def _burden(wiring: Wiring) -> tuple[int, int]:
     return int((is_free & is_device).sum()), int(is_device.sum())
 
 
-def _in_fewer_states(diagram: Diagram, rewired: Diagram) -> Diagram:
+def _in_fewer_states(diagram: Diagram, rewired: Diagram, twins: dict[Diagram, Diagram]) -> Diagram:
     """Transfer functions can shed what the wiring could not."""
-    G = _assembled(rewired) if diagram.has_matrices else None
-    if G is None or not G.is_numeric or G.states > _MOST_FACTORED:
+    if not diagram.has_matrices or (states := _assembled(rewired).states) > _MOST_FACTORED:
         return rewired
-    is_single = rewired is not diagram and max(_uses(rewired).values()) == 1
-    if is_single and _unstable(G, diagram.dt) < (1 if isinstance(diagram, Quotient) else 2):
+    if rewired is not diagram and max(_uses(rewired).values()) == 1 and not _may_share(diagram):
         return rewired
-    fewer = factored(diagram, realisation)
-    if fewer is None or fewer.states >= G.states:
+    fewer = factored(diagram, realisation, twins)
+    if fewer is None or fewer.states >= states:
         return rewired
     return Block(fewer, diagram.dt, diagram.is_formula)

@@ -203,13 +203,13 @@ class Tracer:
         part = self.stand_in(part)
         if not part.is_block:
             return part.traced(inputs, self)
-        if isinstance(part, Block) and part.is_static:
+        if isinstance(part, Block) and part.is_stateless:
             D = part.realisation.D
-            if not (isinstance(D, Expression) and D.variables()):
+            if part.is_static and not (isinstance(D, Expression) and D.variables()):
                 gain = dense(graph.evaluate(D, {})) if isinstance(D, Expression) else D
                 return through_gain(gain, inputs)
-            # Equal gains are one block, since they have no states that could differ.
-            part = self._gains.setdefault(spelling([D]), part)
+            # Equal gains and polynomials are one block, since they have no states to differ in.
+            part = self._gains.setdefault(spelling(part.realisation.matrices), part)
         use, outputs = self.placed(part)
         self.feeds[use] = inputs
         return outputs

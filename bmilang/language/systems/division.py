@@ -26,7 +26,7 @@ def quotient(numerator: Any, denominator: Any) -> System:
             if zeros is None or poles is None:
                 return transfer_matrix([[num]], [[den]], top.dt)
             return zpk(zeros, poles, (num[0] / den[0]).item(), top.dt)
-    return in_series(_inverse(bottom, top._diagram), top, Quotient)
+    return in_series(_inverse(bottom), top, Quotient)
 
 
 def power(system: System, exponent: Any) -> System:
@@ -41,11 +41,11 @@ def power(system: System, exponent: Any) -> System:
     return built(Series(*[system._diagram] * count), [system])
 
 
-def _inverse(system: System, numerator: Diagram) -> System:
+def _inverse(system: System) -> System:
     """That of a plant is a device of its own, so that P * (Q / P) still shows what it cancels."""
     _require_square(system, "inverse")
     diagram = system._diagram
-    if _has_block_as_factor(diagram) and set(diagram.devices).isdisjoint(numerator.devices):
+    if _has_block_as_factor(diagram):
         return system_of(diagram.known.setdefault("inverse", Device(Inverse(diagram))))
     return built(Inverse(diagram))
 

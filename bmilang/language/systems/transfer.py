@@ -12,7 +12,7 @@ from bmilang.errors import InputError, ModelError, ModelWarning
 from bmilang.language.atoms.blocks import hstack
 from bmilang.language.atoms.matrix import reshape
 from bmilang.language.data import real_data, sample_time
-from bmilang.language.diagrams.factoring import NOTICEABLE_ERROR
+from bmilang.language.diagrams.copies.factoring import NOTICEABLE_ERROR
 from bmilang.language.diagrams.inverses import from_roots
 from bmilang.language.diagrams.realisations import (
     Realisation,

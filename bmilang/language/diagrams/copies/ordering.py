@@ -5,12 +5,13 @@ P / (1 + P C) has P twice, and (1 + P C)⁻¹ P needs it once.
 """
 
 import random
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from bmilang.language.diagrams.blocks import Diagram
-from bmilang.language.diagrams.connections import Inverse, Series
+from bmilang.language.diagrams.connections import Feedback, Inverse, Series, Wired
 
 # After the two orders that suit Mason's formula, so many are drawn at random.
 _SHUFFLES = 4
@@ -42,6 +43,10 @@ def _is_product(diagram: Diagram) -> bool:
     return isinstance(diagram, Series) and all(part.shape == (1, 1) for part in diagram.parts)
 
 
+def _has_loop(diagram: Diagram) -> bool:
+    return isinstance(diagram, Inverse | Feedback | Wired)
+
+
 def _descendants(diagram: Diagram) -> Iterator[Diagram]:
     yield diagram
     for part in () if diagram.is_block else diagram.parts:
@@ -57,16 +62,26 @@ class _Orders:
     whole: frozenset[Diagram]
 
     def all(self) -> Iterator[Diagram]:
-        """Loops at one end, then the forward paths, then what is used most; and other orders."""
-        counts, rng = Counter(map(self._name, self._within(self.diagram))), random.Random(0)
-        forward = set(map(self._name, self._within(self.diagram, Inverse)))
+        """Loops at one end, then what more forward paths have in common; and other orders."""
+        names, rng = Counter(map(self._name, self._within(self.diagram))), random.Random(0)
+        paths = self._shares_of_paths(self.diagram)
         by_use = {
-            name: counts.total() * (name in forward) + count - k / len(counts)
-            for k, (name, count) in enumerate(counts.items())
+            name: (min((paths[block] for block in name), default=0.0), count - k / len(names))
+            for k, (name, count) in enumerate(names.items())
         }
         for turn in range(2 + _SHUFFLES):
-            places = by_use if turn < 2 else {name: rng.random() for name in counts}
+            places = by_use if turn < 2 else {name: (rng.random(),) for name in names}
             yield self._rebuilt(self.diagram, places, reverse=turn % 2 == 1)
+
+    def _shares_of_paths(self, diagram: Diagram) -> defaultdict[Diagram, float]:
+        """For each block, about what share of the forward paths pass through it."""
+        shares = defaultdict[Diagram, float](float)
+        if diagram.is_block:
+            shares[self.alias(diagram)] = 1.0
+        for part in () if diagram.is_block or _has_loop(diagram) else diagram.parts:
+            for block, share in self._shares_of_paths(part).items():
+                shares[block] += share / (1 if isinstance(diagram, Series) else len(diagram.parts))
+        return shares
 
     def _name(self, factor: Diagram) -> _Name:
         return frozenset(map(self.alias, factor.devices))
@@ -76,22 +91,23 @@ class _Orders:
             return [diagram]
         return [factor for part in diagram.parts for factor in self._factors(part)]
 
-    def _within(self, diagram: Diagram, closed: type | tuple[()] = ()) -> Iterator[Diagram]:
-        """The factors at any depth, but for those inside a connection of the `closed` kind."""
+    def _within(self, diagram: Diagram) -> Iterator[Diagram]:
+        """The factors at any depth."""
         for factor in self._factors(diagram):
             yield factor
-            for part in () if factor.is_block or isinstance(factor, closed) else factor.parts:
-                yield from self._within(part, closed)
+            for part in () if factor.is_block else factor.parts:
+                yield from self._within(part)
 
-    def _rebuilt(self, diagram: Diagram, places: dict[_Name, float], reverse: bool) -> Diagram:
+    def _rebuilt(self, diagram: Diagram, places: Mapping[_Name, Any], reverse: bool) -> Diagram:
         if diagram.is_block:
             return diagram
         if len(factors := self._factors(diagram)) == 1:
             return diagram.with_parts([self._rebuilt(p, places, reverse) for p in diagram.parts])
         names = {factor: self._name(factor) for factor in factors}
 
-        def rank(factor: Diagram) -> tuple[bool, bool, float]:
-            is_loop = any(other and other < names[factor] for other in names.values())
+        def rank(factor: Diagram) -> tuple[bool, bool, Any]:
+            is_shared = any(other & names[factor] for f, other in names.items() if f is not factor)
+            is_loop = is_shared and _has_loop(factor)
             return is_loop, bool(names[factor]), places[names[factor]]
 
         arranged = sorted(factors, key=rank, reverse=reverse)

@@ -1,0 +1,1 @@
+"""Doing without the copies of a block that is used several times."""
