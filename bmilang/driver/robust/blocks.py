@@ -12,6 +12,7 @@ import numpy as np
 
 from bmilang.compiler.evidence.base import beats
 from bmilang.driver.results.worst_case import Scenario, WorstCase
+from bmilang.driver.routes.any_order import controlled_plant
 from bmilang.errors import ModelError
 from bmilang.language.expressions.graph import Point, Substitution, as_constants
 from bmilang.language.expressions.variable import Variable
@@ -26,14 +27,16 @@ from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.language.systems.tools import c2d
 from bmilang.language.systems.transfer import tf
 from bmilang.language.systems.unmodelled import blocks_in, pulled_out
-from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.arrays import Array, Vector, dense
 from bmilang.numerics.linalg.lyapunov import is_stable
 from bmilang.numerics.synthesis.structured import (
     SHARP,
     fitted_scalings,
     frequencies_for,
+    levelling_scalings,
     worst_perturbation,
 )
+from bmilang.numerics.systems.response import frequency_response
 
 # The worst gain is bounded to this share, with scalings that are fitted so many times.
 _LEVEL_TOLERANCE, _REFITS = 1e-4, 2
@@ -80,7 +83,9 @@ class ScaledLoop:
         """Its entries are a gain, and then b and c of s² + b s + c: zeros and poles in turn."""
         factor, *rest = variable if fixed is None else fixed[variable].ravel().tolist()
         quadratics = [[1.0, b, c] for b, c in zip(rest[::2], rest[1::2], strict=True)]
-        pairs = zip(quadratics[::2], quadratics[1::2], strict=True)
+        pairs = list(zip(quadratics[::2], quadratics[1::2], strict=True))
+        # A section that cancels would only give the Riccati equations hidden states.
+        pairs = pairs if fixed is None else [pair for pair in pairs if pair[0] != pair[1]]
         sections = (tf(*(pair[::-1] if inverse else pair)) for pair in pairs)
         D = reduce(series, sections, gain(1 / factor if inverse else factor))
         return spread(c2d(D, self.dt, "tustin") if self.dt else D, size)
@@ -93,9 +98,32 @@ class ScaledLoop:
             and is_stable(poles := M.poles(), self.dt > 0)
         ):
             return None
-        poles = np.log(poles[poles != 0] + 0j) / self.dt if self.dt else poles + 0j
-        at = frequencies_for(poles, np.pi / self.dt if self.dt else np.inf) if at is None else at
+        at = self._grid(poles) if at is None else at
         return M._response(np.exp(1j * at * self.dt) if self.dt else 1j * at), at
+
+    def _grid(self, poles: Array, has_ends: bool = True) -> Vector:
+        poles = np.log(poles[poles != 0] + 0j) / self.dt if self.dt else poles + 0j
+        return frequencies_for(poles, np.pi / self.dt if self.dt else np.inf, has_ends)
+
+    def _warped(self, at: Vector) -> Vector:
+        return 2 / self.dt * np.tan(at * self.dt / 2) if self.dt else at
+
+    def levelling(self, nominal: Point) -> Point:
+        """Scalings under which the controller measures each block as strongly as the inputs.
+
+        They need no controller, and undo the units of a block and its place in the loop. For one
+        loop with multiplicative uncertainty they give the problem of mixed sensitivity. Those
+        that are one are left out.
+        """
+        norm = hinf_norm(self.pulled.system)._mapped(Substitution(as_constants(nominal)))
+        if (found := controlled_plant(norm)) is None:
+            return {}
+        A, B1, _, _, C2, _, _, D21 = map(dense, found.plant.matrices)
+        at = self._grid(np.linalg.eigvals(A), has_ends=False)
+        G = frequency_response(A, B1, C2, D21, at * (self.dt or 1.0), discrete=self.dt > 0)
+        sizes = [block._dims[0] for block in self.blocks]
+        found = self._coefficients(levelling_scalings(G, self._warped(at), sizes))
+        return {v: x for v, x in found.items() if x.size > 1 or not math.isclose(x.item(), 1)}
 
     def neutral(self) -> Point:
         return {
@@ -107,12 +135,12 @@ class ScaledLoop:
             return self.neutral()
         M, at = found
         M[:, self.pulled.width :] /= level
-        warped = 2 / self.dt * np.tan(at * self.dt / 2) if self.dt else at
         sizes, sections = [b._dims[0] for b in self.blocks], [b.sections for b in self.blocks]
+        return self._coefficients(fitted_scalings(M, self._warped(at), sizes, sections, powers))
+
+    def _coefficients(self, fits: list[Vector]) -> Point:
         scalings = {}
-        for v, x in zip(
-            self.variables, fitted_scalings(M, warped, sizes, sections, powers), strict=True
-        ):
+        for v, x in zip(self.variables, fits, strict=True):
             w, damping = x[1::2], x[2::2]
             scalings[v] = np.append(x[0], np.column_stack([2 * damping * w, w**2]))[:, None]
         return scalings

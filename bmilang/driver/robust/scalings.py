@@ -21,6 +21,7 @@ from bmilang.compiler.stated import nominal_of
 from bmilang.driver.judging.verify import Robustness
 from bmilang.driver.options import Options
 from bmilang.driver.robust.blocks import ScaledLoop, has_blocks, with_bound
+from bmilang.driver.routes.any_order import FullOrderBound
 from bmilang.driver.running.budget import PREPARING, Budget, Candidate, Strategy
 from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint, strict
@@ -106,16 +107,17 @@ class _Synthesis:
         neutral = {v: x for loop in self.loops.values() for v, x in loop.neutral().items()}
         levels = {key: self.limits.get(key, 1.0) for key in self.levels}
         step = self._within_limits(levels, neutral, start)
-        step, fitted = (step, levels) if step else self._alternated(levels, neutral, start)
-        designs = [(step.point, fitted)] * step.feasible
+        steps = [(step, levels)] if step else self._alternated(levels, neutral, start)
+        designs = [(step.point, fitted) for step, fitted in steps if step.feasible]
         designs += [(start, levels)] * self.model.is_given_by(start)
         if not designs:
+            step = steps[0][0]
             return Robustness(step.checked).changed(replace(step.answer, evidence=()))
         nominal = self.scaled.substituted(as_constants(self.nominal))
         first = min((self._with_scalings(*design) for design in designs), key=nominal.rank)
-        steps = 1 if self.budget.is_cancelled else self.options.max_iterations or _JOINT_STEPS
-        method = "bfgs" if steps == 1 or not self.scaled.constraints else "auto"
-        joint = replace(self.options, method=method, starts=1, max_iterations=steps)
+        most = 1 if self.budget.is_cancelled else self.options.max_iterations or _JOINT_STEPS
+        method = "bfgs" if most == 1 or not self.scaled.constraints else "auto"
+        joint = replace(self.options, method=method, starts=1, max_iterations=most)
         return self._with_worst_case(self.budget.run(self.inner, self.scaled, first, joint))
 
     def _nominal(self, cost: Measure, limits: Iterable[Constraint] = ()) -> Model:
@@ -142,30 +144,58 @@ class _Synthesis:
         return found if found.feasible else None
 
     def _alternated(
-        self, levels: dict[int, float], scalings: Point, start: Point
-    ) -> tuple[Candidate, dict[int, float]]:
-        """The best of some D-K steps on the nominal parameters, with its levels."""
-        best: tuple[float, Candidate, dict[int, float]] | None = None
+        self, levels: dict[int, float], neutral: Point, start: Point
+    ) -> list[tuple[Candidate, dict[int, float]]]:
+        """The best of some D-K steps on the nominal parameters, each with its levels."""
+        tried: list[tuple[float, Candidate, dict[int, float]]] = []
         is_cost = self.model.cost is not None and has_blocks(self.model.cost)
+        scalings, best = neutral, None
         for _ in range(_MOST_STEPS):
-            model = self._nominal(maximum(self._norms(levels, scalings)))
             with nullcontext() if is_cost else self.budget.aside("scalings"):
-                step = self._step(model, start, best and best[1].point)
+                if best is None:
+                    step = self._first_step(levels, neutral, start)
+                else:
+                    step = self._step(self._for_scalings(levels, scalings), best[1].point)
             if not step.feasible:
                 break
             merit, levels, scalings = self._refitted(step.point, levels, BROAD)
             has_gained = best is None or merit < (1 - _WORTHWHILE) * best[0]
-            best = (merit, step, levels) if best is None or merit < best[0] else best
+            tried.append((merit, step, levels))
+            best = min(tried, key=lambda one: one[0])
             if not (has_gained or merit == math.inf) or not step.point or self.budget.should_stop():
                 break
-        return (step, levels) if best is None else best[1:]
+        if best is None:
+            return [(step, levels)]
+        # A broad fit overrates a design whose own scalings suited its peak better.
+        lowest = min(tried, key=lambda one: one[1].cost)
+        is_rival = not self.levels and lowest is not best and lowest[1].cost < best[0]
+        return [best[1:], *[lowest[1:]] * is_rival]
 
-    def _step(self, model: Model, start: Point, last: Point | None) -> Candidate:
-        """From a fresh Riccati design, which escapes the last optimum; or else from that."""
+    def _for_scalings(self, levels: dict[int, float], scalings: Point) -> Model:
+        return self._nominal(maximum(self._norms(levels, scalings)))
+
+    def _first_step(self, levels: dict[int, float], neutral: Point, start: Point) -> Candidate:
+        """With the blocks as they are written, or levelled: D-K steps hardly leave a bad start.
+
+        One of the two is skipped if no controller of any order could make it the better.
+        """
+        models, bounds = [self._for_scalings(levels, neutral)], [-math.inf]
+        own = (loop.levelling(self.nominal) for loop in self.loops.values())
+        levelled = {v: x for scalings in own for v, x in scalings.items()}
+        if levelled:
+            models.append(self._for_scalings(levels, {**neutral, **levelled}))
+            bounds = [FullOrderBound.of(m.cost, self.budget).estimate for m in models if m.cost]
         options = replace(self.options, slack=None, gap=None)
-        if not last:
-            return self.budget.run(self.inner, model, start, options, PREPARING)
-        options = replace(options, starts=1)
+        steps: list[Candidate] = []
+        for bound, model in sorted(zip(bounds, models, strict=True), key=lambda pair: pair[0]):
+            is_beaten = any(step.feasible and step.cost <= bound for step in steps)
+            if not (steps and (is_beaten or self.budget.should_stop())):
+                steps.append(self.budget.run(self.inner, model, start, options, PREPARING))
+        return min(steps, key=lambda step: (not step.feasible, step.cost))
+
+    def _step(self, model: Model, last: Point) -> Candidate:
+        """From a fresh Riccati design, which escapes the last optimum; or else from that."""
+        options = replace(self.options, slack=None, gap=None, starts=1)
         fresh = self.budget.run(self.inner, model, {}, options, PREPARING)
         if fresh.cost <= model.rank(last)[1] or self.budget.should_stop():
             return fresh

@@ -19,17 +19,22 @@ _PLACES, _FIT_STEPS, _SWEEPS = np.array([0.3, 0.6, 0.85]), 25, 12
 _BEYOND = np.array([10.0, 1e3])
 _DAMPING = (0.02, 50.0)
 _ASCENTS, _STARTS = 25, 3
+# A first scaling gets sections until the logarithm of its gain is this near, up to so many.
+_FOLLOWS, _MOST_SECTIONS = 0.1, 4
 
 
-def frequencies_for(poles: Array, nyquist: float) -> Vector:
-    """A logarithmic grid beyond the continuous poles on both sides, with their resonances."""
+def frequencies_for(poles: Array, nyquist: float, has_ends: bool) -> Vector:
+    """A logarithmic grid around the continuous poles, with their resonances.
+
+    Its ends are a few frequencies far beyond it on both sides.
+    """
     sizes = abs(poles)[abs(poles) > 0] if abs(poles).any() else np.ones(1)
     low, high = sizes.min() / 10, min(10 * sizes.max(), 0.999 * nyquist)
     grid = np.geomspace(
         min(low, high / 100), high, int(np.clip(20 * np.log10(high / low), 60, 240))
     )
     ends = np.concatenate([grid[0] * _BEYOND**-1, np.minimum(grid[-1] * _BEYOND, 0.9999 * nyquist)])
-    grid = np.append(grid, ends)
+    grid = np.append(grid, ends) if has_ends else grid
     return np.unique(np.append(grid, poles.imag[(poles.imag > -poles.real) & (poles.imag < high)]))
 
 
@@ -74,6 +79,26 @@ def fitted_scalings(
             cost, x, (power,), "L-BFGS-B", True, bounds=limits, options={"maxiter": _STEPS}
         ).x
     return np.split(np.exp(x), ends)
+
+
+def levelling_scalings(G: Array, at: Vector, sizes: Sequence[int]) -> list[Vector]:
+    """Scalings under which each block's columns of G are as large as the last ones that matter.
+
+    They have the form of `fitted_scalings`, and the fewest sections that follow the gains.
+    """
+    squares = [(abs(part) ** 2).sum(axis=(1, 2)) for part in np.split(G, np.cumsum(sizes), axis=2)]
+    reference = next((own for own in reversed(squares) if own.any()), squares[-1])
+    scalings = []
+    for own in squares[:-1]:
+        with np.errstate(all="ignore"):
+            logs = np.log(own / reference) / 2
+        known, x = np.isfinite(logs), np.zeros(1)
+        for count in range(_MOST_SECTIONS + 1 if known.sum() > 1 else 0):
+            x = _fit(logs[known], np.ones(known.sum()), at[known], count)
+            if abs(_log_gain(x, at[known])[0] - logs[known]).max() <= _FOLLOWS:
+                break
+        scalings.append(np.exp(x))
+    return scalings
 
 
 def _balancing(squares: Array) -> tuple[Array, Array]:
