@@ -74,3 +74,36 @@ def shape_text(shape: Shape) -> str:
     if len(shape) == 2:
         return f"{shape[0]}×{shape[1]}"
     return f"a vector of length {shape[0]}" if shape else "a scalar"
+
+
+def refuse_system_tuple(value: Any, shape: tuple[int, int] | None = None) -> None:
+    """Other libraries give a system as a tuple of lists or arrays, which must not pass for a gain.
+
+    It does not say whether it is sampled, so it cannot be converted. A list of rows, a tuple of
+    tuples and two rows of the only `shape` that will do are gains.
+    """
+    if not (isinstance(value, tuple) and len(value) > 1):
+        return
+    try:
+        parts = [np.asarray(part, dtype=complex) for part in value]
+    except (TypeError, ValueError, BmilangError):
+        return
+    shapes, sizes = {part.shape for part in parts}, [part.ndim for part in parts]
+    is_matrix = len(shapes) == 1 and sizes[0] <= 1
+    if is_matrix and (not sizes[0] or all(isinstance(part, tuple) for part in value)):
+        return
+    # 2 * (num, den) repeats the pair.
+    if all(part is value[k % 2] for k, part in enumerate(value)) and len(value) % 2 == 0:
+        if is_matrix and (shape == (len(value), len(parts[0])) or not parts[1][:1].any()):
+            return
+        form, fix = "(num, den)", "bl.tf(num, den), with dt if it is sampled"
+    elif len(value) == 3 and min(sizes[:2]) > 0 == sizes[2]:
+        form, fix = "(zeros, poles, gain) or (num, den, dt)", "bl.zpk(*it) or bl.tf(*it)"
+    elif len(value) in (4, 5) and sizes[0] == 2:
+        form, fix = "(A, B, C, D)", "bl.StateSpace(*it)"
+    else:
+        return
+    raise InputError(
+        f"This tuple looks like the {form} of a system: write {fix}. If it is a matrix of gains, "
+        "write it as a list of rows."
+    )

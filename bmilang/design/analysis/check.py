@@ -278,7 +278,8 @@ def numeric_controller(plant: Plant, given: Any) -> StateSpace:
                 f"The result has no controller, and no {plant.nu}×{plant.ny} variable called K; "
                 "give the controller itself."
             )
-    controller = None if given is None else as_system(given, plant.dt).value
+    shape = plant.nu, plant.ny
+    controller = None if given is None else as_system(given, plant.dt, shape).value
     if controller is None:
         raise InputError("The controller has no value; solve for one first.")
     outputs, inputs = controller.noutputs, controller.ninputs

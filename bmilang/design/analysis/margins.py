@@ -1,11 +1,11 @@
-"""Gain, phase and disk margins.
+"""Gain, phase, delay and disk margins.
 
 Seiler, Packard and Gahinet, An introduction to disk margins.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,18 +14,34 @@ from bmilang.errors import InputError
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.interconnect import feedback
 from bmilang.language.systems.statespace import StateSpace
-from bmilang.numerics.arrays import Array, Vector
-from bmilang.numerics.hinf.norm import peak_gain
+from bmilang.numerics.hinf.scaled_peak import scaled_peak
 from bmilang.numerics.linalg.balancing import balance
 from bmilang.numerics.linalg.lyapunov import is_stable
 from bmilang.numerics.systems.crossings import real_axis_crossings, real_part_crossings
-from bmilang.numerics.systems.response import frequency_response
+from bmilang.numerics.systems.sections import Matrices
 
 # A factor beyond this is what rounding makes of an integrator, or of a loop that rolls off.
 _INFINITE = 1e10
 # A pole with less damping than this is on the boundary, but for rounding.
 _ON_BOUNDARY = 1e-13
-_RESCALINGS = 3
+_MOST_SHOWN = 4
+
+
+class GainCrossover(NamedTuple):
+    """Where the loop's gain is one: the lag in degrees, and the delay, that make it -1."""
+
+    frequency: float
+    phase: float
+    delay: float
+    channel: int
+
+
+class PhaseCrossover(NamedTuple):
+    """Where the loop is real and negative: the factor that makes it -1."""
+
+    frequency: float
+    gain: float
+    channel: int
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +62,13 @@ class Margins:
         The loop stays stable under every factor (1 + δ/2)/(1 - δ/2) with a complex |δ| < disk.
     disk_gain, disk_phase : float
         The factor, up or down, and the angle that this disk holds.
+    delay, delay_frequency : float
+        The least delay that makes the loop unstable, in units of time even if it is sampled;
+        ``inf`` if none does, and 0 if it is unstable already.
+    gain_crossovers : tuple of (frequency, phase, delay, channel)
+        Each frequency at which the gain is one, with its own margins, from the lowest up.
+    phase_crossovers : tuple of (frequency, gain, channel)
+        The same where the phase is -180°.
 
     Examples
     --------
@@ -61,6 +84,10 @@ class Margins:
     phase_frequency: float
     disk: float
     disk_frequency: float
+    delay: float = math.nan
+    delay_frequency: float = math.nan
+    gain_crossovers: tuple[GainCrossover, ...] = ()
+    phase_crossovers: tuple[PhaseCrossover, ...] = ()
 
     @property
     def disk_gain(self) -> float:
@@ -76,6 +103,16 @@ class Margins:
         def at(frequency: float) -> str:
             return "" if math.isnan(frequency) else f" at ω = {frequency:.4g}"
 
+        def listed(texts: list[str]) -> str:
+            rest = len(texts) - _MOST_SHOWN
+            return "; ".join(texts[:_MOST_SHOWN]) + f"; and {rest} more" * (rest > 0)
+
+        def where(crossover: GainCrossover | PhaseCrossover) -> str:
+            return at(crossover.frequency) + f" in channel {crossover.channel}" * has_channels
+
+        has_channels = any(c.channel for c in self.gain_crossovers + self.phase_crossovers)
+        phases = [f"{c.phase:.4g}°{where(c)}" for c in self.gain_crossovers]
+        gains = [f"{c.gain:.4g}{where(c)}" for c in self.phase_crossovers]
         low, high = self.gain_range
         disk = f"{self.disk:.4g}: a factor of {self.disk_gain:.4g}, or {self.disk_phase:.3g}°"
         return [
@@ -85,7 +122,10 @@ class Margins:
                 f"{self.gain:.4g}{at(self.gain_frequency)}; from {low:.4g} to {high:.4g}",
             ),
             ("phase margin", f"{self.phase:.4g}°{at(self.phase_frequency)}"),
+            ("delay margin", f"{self.delay:.4g}{at(self.delay_frequency)}"),
             ("disk margin", disk + at(self.disk_frequency)),
+            *([("gain crossovers", listed(phases))] if len(phases) > 1 else []),
+            *([("phase crossovers", listed(gains))] if len(gains) > 1 else []),
         ]
 
     def __repr__(self) -> str:
@@ -102,8 +142,9 @@ def margins(L: Any) -> Margins:
     Parameters
     ----------
     L : system
-        Such as ``K * G``. With several channels, the gain and phase margins are the least of any
-        one while the others are closed, and the disk margin holds for all at once.
+        Such as ``K * G``. With several channels, the gain, phase and delay margins are the least
+        of any one while the others are closed. The disk margin holds for all at once, each with a
+        δ of its own; it is never too large, and beyond three channels may be a little too small.
 
     Returns
     -------
@@ -121,47 +162,47 @@ def margins(L: Any) -> Margins:
     A, B, C, D = feedback(StateSpace(*loop._numbers("margins"), dt=loop.dt), np.eye(loop.ninputs))
     A, B, C = balance(A, B, C) if len(A) else (A, B, C)
     discrete, unit = loop.dt > 0, loop.dt or 1.0
-    factors, lags = [(math.inf, math.nan)], [(math.inf, math.nan)]
     poles = np.linalg.eigvals(A) + 0j
     rates = np.log(poles[poles != 0]) if discrete else poles
-    marginal = rates[abs(rates.real) <= _ON_BOUNDARY * abs(rates)]
-    factors += [(1.0, abs(rate.imag) / unit) for rate in marginal]
-    lags += [(0.0, abs(rate.imag) / unit) for rate in marginal]
-    # In terms of T = L/(1 + L): L is real where T is, and |L| = 1 where Re T = 1/2.
-    for k in range(len(D)):
-        T = A, B[:, [k]], C[[k]], D[[k]][:, [k]]
-        at, values = real_axis_crossings(T, discrete)
-        pairs = zip((1 - 1 / values.real).tolist(), (at / unit).tolist(), strict=True)
-        factors += [pair for pair in pairs if 1 / _INFINITE < pair[0] < _INFINITE]
-        at, values = real_part_crossings(T, 0.5, discrete)
-        angles = np.degrees(np.angle(values / (values - 1)))
-        lags += zip(angles.tolist(), (at / unit).tolist(), strict=True)
-    gain = min(factors, key=lambda pair: abs(math.log(pair[0])))
-    low = max((factor for factor, _ in factors if factor <= 1), default=0.0)
-    high = min(factor for factor, _ in factors if factor >= 1)
+    marginal = np.unique(abs(rates.imag[abs(rates.real) <= _ON_BOUNDARY * abs(rates)])) / unit
     stable = is_stable(poles, discrete) and not len(marginal)
-    disk, at_disk = _disk(A, B, C, D, discrete) if stable else (0.0, math.nan)
-    phase = min(lags, key=lambda pair: abs(pair[0]))
-    return Margins(stable, *gain, (low, high), *phase, disk, at_disk / unit)
+    channels = [(A, B[:, [k]], C[[k]], D[[k]][:, [k]]) for k in range(len(D))]
+    lags = sorted(c for k, T in enumerate(channels) for c in _gain_crossovers(T, k, loop.dt))
+    factors = sorted(c for k, T in enumerate(channels) for c in _phase_crossovers(T, k, loop.dt))
+    # A pole on the boundary leaves no margin, whether or not a channel shows it.
+    none, edges = [(math.inf, math.nan)], marginal.tolist()
+    gains = none + [(1.0, w) for w in edges] + [(c.gain, c.frequency) for c in factors]
+    phases = none + [(0.0, w) for w in edges] + [(c.phase, c.frequency) for c in lags]
+    delays = none + [(c.delay, c.frequency) for c in lags]
+    # Any delay destabilises a continuous loop whose gain does not end below one.
+    delays += [(0.0, math.inf)] * int(not discrete and D.diagonal().max() >= 0.5)
+    low = max((factor for factor, _ in gains if factor <= 1), default=0.0)
+    high = min(factor for factor, _ in gains if factor >= 1)
+    balanced = A, B, C, D - np.eye(len(D)) / 2
+    peak, at_peak = scaled_peak(balanced, discrete) if stable else (math.inf, math.nan)
+    return Margins(
+        stable,
+        *min(gains, key=lambda pair: abs(math.log(pair[0]))),
+        (low, high),
+        *min(phases, key=lambda pair: abs(pair[0])),
+        1 / peak if peak else math.inf,
+        at_peak / unit,
+        *(min(delays, key=lambda pair: pair[0]) if stable else (0.0, math.nan)),
+        tuple(lags),
+        tuple(factors),
+    )
 
 
-def _disk(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> tuple[float, float]:
-    """1/‖T - I/2‖, with the channels in the units that make that norm small."""
-    D, scales, best = D - np.eye(len(D)) / 2, np.ones(len(D)), (0.0, math.nan)
-    for _ in range(_RESCALINGS if len(D) > 1 else 1):
-        scaled = A, B * scales, C / scales[:, None], D * scales / scales[:, None]
-        norm = peak_gain(*scaled, discrete=discrete)
-        if not len(norm.frequencies):
-            break
-        best = max(best, (1 / norm.value if norm.value else math.inf, float(norm.frequencies[0])))
-        peaks = frequency_response(*scaled, norm.frequencies[:4], discrete=discrete)
-        scales = scales * _osborne(abs(peaks).max(axis=0))
-    return best
+def _gain_crossovers(T: Matrices, channel: int, dt: float) -> list[GainCrossover]:
+    """From T = L/(1 + L): |L| = 1 where Re T = 1/2."""
+    at, values = real_part_crossings(T, 0.5, dt > 0)
+    at, lags = at / (dt or 1.0), np.angle(values / (values - 1))
+    rows = np.column_stack([at, np.degrees(lags), lags % (2 * np.pi) / at]).tolist()
+    return [GainCrossover(frequency, phase, delay, channel) for frequency, phase, delay in rows]
 
 
-def _osborne(M: Array) -> Vector:
-    squares, scales = (M + 1e-6 * M.max()) ** 2 * (1 - np.eye(len(M))), np.ones(len(M))
-    for _ in range(30 if len(M) > 1 and M.any() else 0):
-        weighted = squares * (scales / scales[:, None]) ** 2
-        scales *= (weighted.sum(axis=1) / weighted.sum(axis=0)) ** 0.125
-    return scales
+def _phase_crossovers(T: Matrices, channel: int, dt: float) -> list[PhaseCrossover]:
+    """From T = L/(1 + L): L is real where T is."""
+    at, values = real_axis_crossings(T, dt > 0)
+    rows = np.column_stack([at / (dt or 1.0), 1 - 1 / values.real]).tolist()
+    return [PhaseCrossover(w, g, channel) for w, g in rows if 1 / _INFINITE < g < _INFINITE]

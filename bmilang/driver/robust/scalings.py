@@ -25,7 +25,7 @@ from bmilang.driver.routes.any_order import FullOrderBound
 from bmilang.driver.running.budget import PREPARING, Budget, Candidate, Strategy
 from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint, strict
-from bmilang.language.expressions.graph import Point, as_constants
+from bmilang.language.expressions.graph import Point, Substitution, as_constants
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound, maximum
 from bmilang.language.measures.loop import LoopMeasure
@@ -155,7 +155,7 @@ class _Synthesis:
                 if best is None:
                     step = self._first_step(levels, neutral, start)
                 else:
-                    step = self._step(self._for_scalings(levels, scalings), best[1].point)
+                    step = self._step(self._nominal(self._worst_norm(levels, scalings)), best[1].point)
             if not step.feasible:
                 break
             merit, levels, scalings = self._refitted(step.point, levels, BROAD)
@@ -171,25 +171,27 @@ class _Synthesis:
         is_rival = not self.levels and lowest is not best and lowest[1].cost < best[0]
         return [best[1:], *[lowest[1:]] * is_rival]
 
-    def _for_scalings(self, levels: dict[int, float], scalings: Point) -> Model:
-        return self._nominal(maximum(self._norms(levels, scalings)))
+    def _worst_norm(self, levels: dict[int, float], scalings: Point) -> Measure:
+        worst = maximum(self._norms(levels, scalings))
+        return worst._mapped(Substitution(as_constants(self.nominal)))
 
     def _first_step(self, levels: dict[int, float], neutral: Point, start: Point) -> Candidate:
         """With the blocks as they are written, or levelled: D-K steps hardly leave a bad start.
 
         One of the two is skipped if no controller of any order could make it the better.
         """
-        models, bounds = [self._for_scalings(levels, neutral)], [-math.inf]
+        costs, bounds = [self._worst_norm(levels, neutral)], [-math.inf]
         own = (loop.levelling(self.nominal) for loop in self.loops.values())
         levelled = {v: x for scalings in own for v, x in scalings.items()}
         if levelled:
-            models.append(self._for_scalings(levels, {**neutral, **levelled}))
-            bounds = [FullOrderBound.of(m.cost, self.budget).estimate for m in models if m.cost]
+            costs.append(self._worst_norm(levels, {**neutral, **levelled}))
+            bounds = [FullOrderBound.of(cost, self.budget).estimate for cost in costs]
         options = replace(self.options, slack=None, gap=None)
         steps: list[Candidate] = []
-        for bound, model in sorted(zip(bounds, models, strict=True), key=lambda pair: pair[0]):
+        for bound, cost in sorted(zip(bounds, costs, strict=True), key=lambda pair: pair[0]):
             is_beaten = any(step.feasible and step.cost <= bound for step in steps)
             if not (steps and (is_beaten or self.budget.should_stop())):
+                model = self._nominal(cost)
                 steps.append(self.budget.run(self.inner, model, start, options, PREPARING))
         return min(steps, key=lambda step: (not step.feasible, step.cost))
 

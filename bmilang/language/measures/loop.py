@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from bmilang.language.data import refuse_system_tuple
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import square
 from bmilang.language.expressions.expression import Expression
@@ -191,6 +192,7 @@ def dynamics_of(value: Any, caller: str, dt: float = 0) -> StateSpace:
     if isinstance(value, Plant) or is_system(value):
         system = as_system(value)
         return between(np.zeros((system.ninputs, 0)), system, np.zeros((0, system.noutputs)))
+    refuse_system_tuple(value)
     A = square(value, caller)
     n = A._dims[0]
     return StateSpace(A, np.zeros((n, 0)), np.zeros((0, n)), dt=dt)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bmilang.errors import ModelError
+from bmilang.language.data import refuse_system_tuple
 from bmilang.language.systems.improper import ImproperSystem, System
 from bmilang.language.systems.statespace import Arithmetic, StateSpace, gain
 from bmilang.language.systems.transfer import transfer_matrix, zpk
@@ -18,24 +19,26 @@ def is_system(value: Any) -> bool:
     )
 
 
-def as_system(value: Any, dt: float = 0) -> StateSpace:
+def as_system(value: Any, dt: float = 0, shape: tuple[int, int] | None = None) -> StateSpace:
     """The same as `as_any_system`, for where the system must be proper."""
-    system = as_any_system(value, dt)
+    system = as_any_system(value, dt, shape)
     if isinstance(system, ImproperSystem):
         raise system.refusal()
     return system
 
 
-def as_any_system(value: Any, dt: float = 0) -> System:
+def as_any_system(value: Any, dt: float = 0, shape: tuple[int, int] | None = None) -> System:
     """Convert a system of bmilang, python-control or scipy.signal, or a matrix of gains.
 
-    `dt` is the sample time of whatever has none of its own.
+    `dt` is the sample time of whatever has none of its own. `shape` is given where only a system of
+    that shape will do, and tells the rows of a gain from (num, den).
     """
     if isinstance(value, Arithmetic):
         return getattr(value, "_system", value)  # type: ignore[arg-type]
     if hasattr(value, "close") and hasattr(value, "B2"):
         raise ModelError("A Plant has an open loop; pass plant.close(K), or plant.to_system().")
     if not is_system(value):
+        refuse_system_tuple(value, shape)
         return gain(value, dt)
     if hasattr(value, "omega"):
         raise ModelError(

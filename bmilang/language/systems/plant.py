@@ -143,7 +143,7 @@ class Plant:
         >>> bl.Plant(1, 1, 1, 1, 1).close([[-3.0]]).A
         array([[-2.]])
         """
-        controller = as_any_system(K, self.dt)
+        controller = as_any_system(K, self.dt, (self.nu, self.ny))
         shape = (controller.noutputs, controller.ninputs)
         if shape != (self.nu, self.ny):
             raise ModelError(

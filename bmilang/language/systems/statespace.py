@@ -13,7 +13,7 @@ from bmilang._extras import require
 from bmilang.errors import InputError, ModelError
 from bmilang.language.atoms.blocks import bmat
 from bmilang.language.atoms.matrix import reshape
-from bmilang.language.data import real_data, sample_time, shape_text, time_text
+from bmilang.language.data import real_data, refuse_system_tuple, sample_time, shape_text, time_text
 from bmilang.language.diagrams import reduction
 from bmilang.language.diagrams.blocks import Block, Diagram
 from bmilang.language.diagrams.matrices import are_same, zero_block
@@ -141,6 +141,7 @@ class Arithmetic:
 
     def __truediv__(self, other: Any) -> Any:
         if not hasattr(other, "dt"):
+            refuse_system_tuple(other)
             other = other if isinstance(other, Expression) else real_data(other, "The divisor")
             # A matrix is inverted; a scalar system, or a vector, is divided entry by entry.
             is_matrix = other.ndim == 2 and 1 < other.shape[0] == other.shape[1] == self.ninputs  # type: ignore[attr-defined]

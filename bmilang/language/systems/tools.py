@@ -179,7 +179,7 @@ def balanced_truncation(system: Any, order: int, method: str = "truncate") -> St
     Parameters
     ----------
     system : system
-        Poles that are not stable are kept as they are.
+        Poles that are not stable are kept as they are, unless the response does not have them.
     order : int
         The result has this many states, or fewer if those are enough.
     method : "truncate" or "matchdc"
@@ -218,7 +218,8 @@ def makeweight(dcgain: float, crossover: Any, hfgain: float, dt: float = 0, orde
     Parameters
     ----------
     dcgain, hfgain : float
-        The gains at frequency zero and at infinity.
+        The gains at frequency zero and at infinity. Opposite signs need an odd order, and give
+        a zero that is not stable.
     crossover : float or (frequency, gain)
         Where the gain is one; or a frequency, and a gain between the two levels.
     dt : float
@@ -250,13 +251,20 @@ def makeweight(dcgain: float, crossover: Any, hfgain: float, dt: float = 0, orde
             f"The gain at the crossover, {level:g}, must lie between dcgain={dcgain!r} and "
             f"hfgain={hfgain!r}; give crossover=(frequency, gain) for another."
         )
+    if dcgain * hfgain < 0 and order % 2 == 0:
+        raise InputError(
+            "A steady weight of even order cannot change its sign; give an odd order, or dcgain "
+            "and hfgain of one sign."
+        )
     radius = at * ((hfgain**2 - level**2) / (level**2 - dcgain**2)) ** (0.5 / order)
     upper = -np.exp(0.5j * np.pi * np.arange(order - 1, 0, -2) / order)
     butterworth = np.concatenate([upper, upper.conj(), [-1.0] * (order % 2)])
-    sign = math.copysign(1.0, dcgain or hfgain)
     if hfgain:
         zeros = radius * abs(dcgain / hfgain) ** (1 / order) * butterworth
-        W = zpk(zeros, radius * butterworth, sign * abs(hfgain))
+        if dcgain * hfgain < 0:
+            # The mirror image of the real zero turns the sign at frequency zero, and keeps the gain.
+            zeros[-1] *= -1
+        W = zpk(zeros, radius * butterworth, hfgain)
     else:
         W = zpk([], radius * butterworth, dcgain * radius**order)
     return c2d(W, dt, "tustin", at) if dt else W

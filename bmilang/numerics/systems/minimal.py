@@ -19,6 +19,8 @@ _SAME_RESPONSE = 1e-7
 _ZERO, _DRIFT = 1e-13, 1e-11
 # A pole that decays by less than this share of the largest is not known to be stable.
 _MARGINAL = 1e-12
+# A mode that is coupled by less than this share of the whole input or output is so by rounding.
+_HIDDEN = 1e-12
 
 
 def minimal(system: Matrices, discrete: bool, tol: float | None) -> Matrices:
@@ -35,9 +37,11 @@ def minimal(system: Matrices, discrete: bool, tol: float | None) -> Matrices:
     return system
 
 
-def _reached(A: Array, B: Array, C: Array, tol: float) -> tuple[Array, Array, Array]:
+def _reached(A: Array, B: Array, C: Array, tol: float, units: Array | None = None) -> tuple[Array, Array, Array]:
+    """`units` are the sizes that the columns of B are judged by; by default their own."""
+    units = np.linalg.norm(B, axis=0) if units is None else units
     n, size = len(A), np.linalg.norm(A, 1) if len(A) else 0.0
-    basis, block = np.zeros((n, 0)), B / (np.linalg.norm(B, axis=0) + 1e-300)
+    basis, block = np.zeros((n, 0)), B / (units + 1e-300)
     while basis.shape[1] < n and block.size:
         for _ in range(2):
             block = block - basis @ (basis.T @ block)
@@ -70,7 +74,23 @@ def _agree(whole: tuple[Array, ...], part: tuple[Array, ...], D: Array) -> bool:
 
 
 def reduced(system: Matrices, order: int, discrete: bool, keeps_dc: bool) -> Matrices:
-    """With more states than `order` if it has more poles that are not stable."""
+    """With more states than `order` if its response has more poles that are not stable."""
+    stable, rest = _split(system, discrete)
+    # Rounding can put a hidden multiple pole on both sides of the boundary, so it goes first.
+    if len(rest[0]) and len((least := minimal(system, discrete, None))[0]) < len(system[0]):
+        stable, rest = _split(least, discrete)
+    solved = gramians(*stable[:3], discrete, margin=0.0)
+    assert solved is not None
+    sorted_, room = balanced(stable, *solved, discrete), max(order - len(rest[0]), 0)
+    is_cut = keeps_dc and room < len(sorted_[0])
+    F, G, H, D = residualised(sorted_, room, discrete) if is_cut else truncated(sorted_, room)
+    return scipy.linalg.block_diag(F, rest[0]), np.vstack([G, rest[1]]), np.hstack([H, rest[2]]), D
+
+
+def _split(system: Matrices, discrete: bool) -> tuple[Matrices, Matrices]:
+    """The stable part, and the rest without its hidden modes. They add up to the system."""
+    if not len(system[0]):
+        return system, system
     A, B, C = balance(*system[:3])
     edge = _MARGINAL * abs(A).max()
 
@@ -79,14 +99,13 @@ def reduced(system: Matrices, order: int, discrete: bool, keeps_dc: bool) -> Mat
 
     T, U, k = scipy.linalg.schur(A, sort=is_stable)
     B, C = U.T @ B, C @ U
+    inputs, outputs = np.linalg.norm(B, axis=0), np.linalg.norm(C, axis=1)
     if 0 < k < len(A):
         coupling = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
         B[:k] -= coupling @ B[k:]
         C[:, k:] += C[:, :k] @ coupling
-    stable = T[:k, :k], B[:k], C[:, :k], system[3]
-    solved = gramians(*stable[:3], discrete, margin=0.0)
-    assert solved is not None
-    sorted_, room = balanced(stable, *solved, discrete), max(order - (len(A) - k), 0)
-    is_cut = keeps_dc and room < len(sorted_[0])
-    F, G, H, D = residualised(sorted_, room, discrete) if is_cut else truncated(sorted_, room)
-    return scipy.linalg.block_diag(F, T[k:, k:]), np.vstack([G, B[k:]]), np.hstack([H, C[:, k:]]), D
+    identity = discrete * np.eye(len(A) - k)
+    F, G, H = _reached(T[k:, k:] - identity, B[k:], C[:, k:], _HIDDEN, inputs)
+    F, H, G = (M.T for M in _reached(F.T, H.T, G.T, _HIDDEN, outputs))
+    rest = F + identity[: len(F), : len(F)], G, H, 0 * system[3]
+    return (T[:k, :k], B[:k], C[:, :k], system[3]), minimal(rest, discrete, None) if len(F) else rest

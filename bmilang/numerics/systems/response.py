@@ -15,10 +15,14 @@ from scipy.linalg import lapack
 from bmilang.numerics.arrays import EPS, Array, Vector, adjoint
 from bmilang.numerics.linalg.balancing import balance, balancing_scales, rescale
 from bmilang.numerics.linalg.singular_values import lanczos_triplets, largest_singular_values
+from bmilang.numerics.systems.at_poles import at_pole
 
 BATCH_ENTRIES = 1 << 20
 WIDE_CHANNEL = 32  # from here on, Lanczos steps cost less than forming the response
 FEW_STATES = 12  # up to here, a batched LU costs less than a Schur form's Python loop
+# A point may be a pole but for rounding once the resolvent is this large: beside 1/|s|, as between
+# the pieces of a multiple pole, or beside 1/|A|.
+_LARGE_FOR_POINT, _LARGE_FOR_MATRIX = 1e3, 1e10
 
 
 def frequency_response(
@@ -42,11 +46,25 @@ def frequency_response(
 
 
 def response_at(A: Array, B: Array, C: Array, D: Array, points: Array) -> Array:
-    """The same at any complex points."""
+    """The same at any complex points. At a pole, an entry that does not have it gets its limit."""
     G = np.tile(D.astype(complex), (len(points), 1, 1))
-    if len(A) and D.size and (finite := np.isfinite(points)).any():
-        direct = Response(*balance(A, B, C), D, discrete=False)
-        G[finite] += np.concatenate(list(map(direct._dynamics, direct._batches(points[finite]))))
+    if not (len(A) and D.size and (finite := np.isfinite(points)).any()):
+        return G
+    (A, B, C), points = balance(A, B, C), points[finite]
+    # One more input and output, which miss no mode, show where the resolvent is huge.
+    probe = np.cos(np.arange(1.0, len(A) + 1) ** 2)
+    ports = np.column_stack([B, probe]), np.vstack([C, probe + 2])
+    direct = Response(A, *ports, np.zeros(np.add(D.shape, 1)), discrete=False)
+    with np.errstate(all="ignore"):
+        probed = np.concatenate(list(map(direct._dynamics, direct._batches(points))))
+        limits = np.maximum(abs(points) / _LARGE_FOR_POINT, abs(A).max() / _LARGE_FOR_MATRIX)
+        is_clear = abs(probed[:, -1, -1]) * limits < 1
+    values = probed[:, :-1, :-1]
+    if not is_clear.all() and np.isfinite(A).all():
+        poles = np.linalg.eigvals(A)
+        for k in np.flatnonzero(~is_clear):
+            values[k] = at_pole(A, B, C, poles, points[k], values[k])
+    G[finite] += values
     return G
 
 
