@@ -64,8 +64,11 @@ class ScaledLoop:
         self.blocks, self.dt = self.pulled.blocks, leaf.system.dt
         self.variables = [Variable(1 + 4 * b.sections, name=f"D({b.name})") for b in self.blocks]
 
-    def norm(self, level: Any = 1.0, fixed: Point | None = None) -> Measure:
-        """Below one, no block makes the loop unstable or its gain exceed the level."""
+    def norm(self, level: Any = 1.0, fixed: Point | None = None, is_whole: bool = True) -> Measure:
+        """Below one, no block makes the loop unstable or its gain exceed the level.
+
+        Unless it `is_whole`, it is from the user's inputs alone, and bounds nothing.
+        """
         M, width = self.pulled.system, self.pulled.width
         sides = [
             [
@@ -77,15 +80,15 @@ class ScaledLoop:
         if self.is_norm:
             sides[0].append(np.eye(M.ninputs - width))
             sides[1].append(np.eye(M.noutputs - width) * (1 / level))
+        if self.is_norm and not is_whole:
+            return hinf_norm(series(M[:, width:], append(*sides[1])))
         return hinf_norm(series(append(*sides[0]), M, append(*sides[1])))
 
     def _scaling(self, variable: Variable, fixed: Point | None, size: int, inverse: bool) -> Any:
         """Its entries are a gain, and then b and c of s² + b s + c: zeros and poles in turn."""
         factor, *rest = variable if fixed is None else fixed[variable].ravel().tolist()
         quadratics = [[1.0, b, c] for b, c in zip(rest[::2], rest[1::2], strict=True)]
-        pairs = list(zip(quadratics[::2], quadratics[1::2], strict=True))
-        # A section that cancels would only give the Riccati equations hidden states.
-        pairs = pairs if fixed is None else [pair for pair in pairs if pair[0] != pair[1]]
+        pairs = zip(quadratics[::2], quadratics[1::2], strict=True)
         sections = (tf(*(pair[::-1] if inverse else pair)) for pair in pairs)
         D = reduce(series, sections, gain(1 / factor if inverse else factor))
         return spread(c2d(D, self.dt, "tustin") if self.dt else D, size)
@@ -101,9 +104,9 @@ class ScaledLoop:
         at = self._grid(poles) if at is None else at
         return M._response(np.exp(1j * at * self.dt) if self.dt else 1j * at), at
 
-    def _grid(self, poles: Array, has_ends: bool = True) -> Vector:
+    def _grid(self, poles: Array, is_open: bool = False) -> Vector:
         poles = np.log(poles[poles != 0] + 0j) / self.dt if self.dt else poles + 0j
-        return frequencies_for(poles, np.pi / self.dt if self.dt else np.inf, has_ends)
+        return frequencies_for(poles, np.pi / self.dt if self.dt else np.inf, is_open)
 
     def _warped(self, at: Vector) -> Vector:
         return 2 / self.dt * np.tan(at * self.dt / 2) if self.dt else at
@@ -112,18 +115,17 @@ class ScaledLoop:
         """Scalings under which the controller measures each block as strongly as the inputs.
 
         They need no controller, and undo the units of a block and its place in the loop. For one
-        loop with multiplicative uncertainty they give the problem of mixed sensitivity. Those
-        that are one are left out.
+        loop with multiplicative uncertainty they give the problem of mixed sensitivity. There are
+        none for a plant that is too large for Riccati equations.
         """
         norm = hinf_norm(self.pulled.system)._mapped(Substitution(as_constants(nominal)))
         if (found := controlled_plant(norm)) is None:
             return {}
         A, B1, _, _, C2, _, _, D21 = map(dense, found.plant.matrices)
-        at = self._grid(np.linalg.eigvals(A), has_ends=False)
+        at = self._grid(np.linalg.eigvals(A), is_open=True)
         G = frequency_response(A, B1, C2, D21, at * (self.dt or 1.0), discrete=self.dt > 0)
         sizes = [block._dims[0] for block in self.blocks]
-        found = self._coefficients(levelling_scalings(G, self._warped(at), sizes))
-        return {v: x for v, x in found.items() if x.size > 1 or not math.isclose(x.item(), 1)}
+        return self._coefficients(levelling_scalings(G, self._warped(at), sizes))
 
     def neutral(self) -> Point:
         return {

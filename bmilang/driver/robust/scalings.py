@@ -8,13 +8,14 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bmilang.compiler.model import Model
+from bmilang.compiler.program import compile_program
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.compiler.rewrites.remove_levels import rewrite_leaves
 from bmilang.compiler.stated import nominal_of
@@ -23,6 +24,8 @@ from bmilang.driver.options import Options
 from bmilang.driver.robust.blocks import ScaledLoop, has_blocks, with_bound
 from bmilang.driver.routes.any_order import FullOrderBound
 from bmilang.driver.running.budget import PREPARING, Budget, Candidate, Strategy
+from bmilang.driver.running.designed_starts import designers
+from bmilang.driver.running.starts import Starts
 from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint, strict
 from bmilang.language.expressions.graph import Point, Substitution, as_constants
@@ -30,10 +33,13 @@ from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound, maximum
 from bmilang.language.measures.loop import LoopMeasure
 from bmilang.language.uncertainty import uncertain_among
+from bmilang.numerics.clock import OutOfTime
 from bmilang.numerics.synthesis.structured import BROAD, SHARP
 
 # D-K steps go on while they gain this share, up to so many.
 _WORTHWHILE, _MOST_STEPS = 0.005, 6
+# A first step within this share of the bound for any controller is not worth a search.
+_NEAR_BOUND = 0.05
 # The joint search gains ever more slowly; these steps take it most of the way.
 _JOINT_STEPS = 300
 # Where a loop is not robustly stable yet, its gain is given up by this factor for a step.
@@ -124,9 +130,11 @@ class _Synthesis:
         model = Model(cost, (*self.plain, *limits), self.model.min_decay)
         return model.substituted(as_constants(self.nominal))
 
-    def _norms(self, levels: dict[int, float], scalings: Point) -> list[Measure]:
+    def _norms(
+        self, levels: dict[int, float], scalings: Point, is_whole: bool = True
+    ) -> list[Measure]:
         return [
-            loop.norm(levels.get(key, 1.0), scalings)
+            loop.norm(levels.get(key, 1.0), scalings, is_whole)
             / (self.limits.get(key, 1.0) if loop.is_mu else 1.0)
             for key, loop in self.loops.items()
         ]
@@ -155,7 +163,9 @@ class _Synthesis:
                 if best is None:
                     step = self._first_step(levels, neutral, start)
                 else:
-                    step = self._step(self._nominal(self._worst_norm(levels, scalings)), best[1].point)
+                    step = self._step(
+                        self._nominal(self._worst_norm(levels, scalings)), best[1].point
+                    )
             if not step.feasible:
                 break
             merit, levels, scalings = self._refitted(step.point, levels, BROAD)
@@ -178,22 +188,45 @@ class _Synthesis:
     def _first_step(self, levels: dict[int, float], neutral: Point, start: Point) -> Candidate:
         """With the blocks as they are written, or levelled: D-K steps hardly leave a bad start.
 
-        One of the two is skipped if no controller of any order could make it the better.
+        Each is skipped if the bound for controllers of any order shows that it cannot win.
         """
-        costs, bounds = [self._worst_norm(levels, neutral)], [-math.inf]
         own = (loop.levelling(self.nominal) for loop in self.loops.values())
         levelled = {v: x for scalings in own for v, x in scalings.items()}
-        if levelled:
-            costs.append(self._worst_norm(levels, {**neutral, **levelled}))
-            bounds = [FullOrderBound.of(cost, self.budget).estimate for cost in costs]
         options = replace(self.options, slack=None, gap=None)
+        written = self._worst_norm(levels, neutral)
+        if not levelled:
+            return self.budget.run(self.inner, self._nominal(written), start, options, PREPARING)
+        levelled = {**neutral, **levelled}
+        costs = written, self._worst_norm(levels, levelled)
+        bounds = [FullOrderBound.of(cost, self.budget).estimate for cost in costs]
         steps: list[Candidate] = []
+
+        def can_win(bound: float) -> bool:
+            is_beaten = any(s.feasible and s.cost <= (1 + _NEAR_BOUND) * bound for s in steps)
+            return not (steps and (is_beaten or self.budget.should_stop()))
+
         for bound, cost in sorted(zip(bounds, costs, strict=True), key=lambda pair: pair[0]):
-            is_beaten = any(step.feasible and step.cost <= bound for step in steps)
-            if not (steps and (is_beaten or self.budget.should_stop())):
-                model = self._nominal(cost)
+            model = self._nominal(cost)
+            if cost is not written and can_win(bound):
+                designs = (Answer(x, "riccati") for x in self._mixed_sensitivity(levels, levelled))
+                steps += [self.budget.examined(model, design) for design in designs]
+            if can_win(bound):
                 steps.append(self.budget.run(self.inner, model, start, options, PREPARING))
         return min(steps, key=lambda step: (not step.feasible, step.cost))
+
+    def _mixed_sensitivity(self, levels: dict[int, float], levelled: Point) -> list[Point]:
+        """The best Riccati design for the user's inputs alone, if the controller can take one.
+
+        It needs no inverse of a scaling, which spoils the equations of a singular plant; and its
+        gains may be higher than a search would accept.
+        """
+        model = self._nominal(maximum(self._norms(levels, levelled, is_whole=False)))
+        points: list[Point] = []
+        with self.budget.share(PREPARING), suppress(OutOfTime), self.budget.setting_up():
+            starts = Starts(program := compile_program(model), {}, self.options.seed)
+            found = (x for designer in designers(starts) for x in designer.points(self.budget))
+            points += (program.space.point(x) for x in found if np.isfinite(x).all())
+        return sorted(points, key=model.rank)[:1]
 
     def _step(self, model: Model, last: Point) -> Candidate:
         """From a fresh Riccati design, which escapes the last optimum; or else from that."""

@@ -28,6 +28,9 @@ from bmilang.numerics.systems.sections import Matrices
 _SIZES = tuple(10.0**-k for k in range(1, 13))
 # The descent ends after so many sizes in a row that gain less than this share.
 _PATIENCE, _WORTHWHILE = 2, 2e-4
+# While the level falls by this factor, the regularisation still decides the design, whose norm
+# then says nothing of what the next sizes give.
+_FALLING = 3.0
 # Above the least level by these shares in turn, until the controller does what its level says.
 _BACKOFFS = (0.0, 1e-3, 1e-2, 0.1, 1.0)
 # A level is found to this share of itself.
@@ -92,7 +95,7 @@ class FullOrder:
 
     def _ever_less_regular(self, goal: float, enough: float, should_stop: Stop) -> list[Design]:
         found: list[Design] = []
-        idle = 0
+        idle, level = 0, np.inf
         for size in (0.0, *_SIZES):
             best = min(found, key=lambda design: design.value, default=None)
             if best and (best.value <= enough or idle >= _PATIENCE or should_stop()):
@@ -102,7 +105,9 @@ class FullOrder:
                 design = self._design(size, goal, best if best and best.size else None, should_stop)
             last = next((d.value for d in reversed(found) if d.size), np.inf)
             is_better = design is not None and design.value < last * (1 - _WORTHWHILE)
-            idle = 0 if is_better or last == np.inf else idle + 1
+            is_falling = design is not None and size > 0 and _FALLING * design.level < level
+            level = design.level if design and size else level
+            idle = 0 if is_better or is_falling or last == np.inf else idle + 1
             found += [design] if design and design.value < last else []
         return sorted(found, key=lambda design: -design.value)
 

@@ -23,18 +23,19 @@ _ASCENTS, _STARTS = 25, 3
 _FOLLOWS, _MOST_SECTIONS = 0.1, 4
 
 
-def frequencies_for(poles: Array, nyquist: float, has_ends: bool) -> Vector:
+def frequencies_for(poles: Array, nyquist: float, is_open: bool) -> Vector:
     """A logarithmic grid around the continuous poles, with their resonances.
 
-    Its ends are a few frequencies far beyond it on both sides.
+    That of an open loop goes on to where the closed one may have poles; that of a closed loop has
+    a few frequencies far beyond it on both sides.
     """
     sizes = abs(poles)[abs(poles) > 0] if abs(poles).any() else np.ones(1)
-    low, high = sizes.min() / 10, min(10 * sizes.max(), 0.999 * nyquist)
+    low, high = sizes.min() / 10, min((100 if is_open else 10) * sizes.max(), 0.999 * nyquist)
     grid = np.geomspace(
         min(low, high / 100), high, int(np.clip(20 * np.log10(high / low), 60, 240))
     )
     ends = np.concatenate([grid[0] * _BEYOND**-1, np.minimum(grid[-1] * _BEYOND, 0.9999 * nyquist)])
-    grid = np.append(grid, ends) if has_ends else grid
+    grid = grid if is_open else np.append(grid, ends)
     return np.unique(np.append(grid, poles.imag[(poles.imag > -poles.real) & (poles.imag < high)]))
 
 

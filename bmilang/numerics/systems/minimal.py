@@ -37,7 +37,9 @@ def minimal(system: Matrices, discrete: bool, tol: float | None) -> Matrices:
     return system
 
 
-def _reached(A: Array, B: Array, C: Array, tol: float, units: Array | None = None) -> tuple[Array, Array, Array]:
+def _reached(
+    A: Array, B: Array, C: Array, tol: float, units: Array | None = None
+) -> tuple[Array, Array, Array]:
     """`units` are the sizes that the columns of B are judged by; by default their own."""
     units = np.linalg.norm(B, axis=0) if units is None else units
     n, size = len(A), np.linalg.norm(A, 1) if len(A) else 0.0
@@ -108,4 +110,6 @@ def _split(system: Matrices, discrete: bool) -> tuple[Matrices, Matrices]:
     F, G, H = _reached(T[k:, k:] - identity, B[k:], C[:, k:], _HIDDEN, inputs)
     F, H, G = (M.T for M in _reached(F.T, H.T, G.T, _HIDDEN, outputs))
     rest = F + identity[: len(F), : len(F)], G, H, 0 * system[3]
-    return (T[:k, :k], B[:k], C[:, :k], system[3]), minimal(rest, discrete, None) if len(F) else rest
+    return (T[:k, :k], B[:k], C[:, :k], system[3]), minimal(rest, discrete, None) if len(
+        F
+    ) else rest
