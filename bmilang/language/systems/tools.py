@@ -262,7 +262,7 @@ def makeweight(dcgain: float, crossover: Any, hfgain: float, dt: float = 0, orde
     if hfgain:
         zeros = radius * abs(dcgain / hfgain) ** (1 / order) * butterworth
         if dcgain * hfgain < 0:
-            # The mirror image of the real zero turns the sign at frequency zero, and keeps the gain.
+            # The mirror image of the real zero turns the sign at frequency zero, not the gain.
             zeros[-1] *= -1
         W = zpk(zeros, radius * butterworth, hfgain)
     else:
