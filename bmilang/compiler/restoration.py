@@ -38,12 +38,7 @@ class NoExactPoint(Exception):
 def restored(model: Model, point: Point, exempt: Sequence[Constraint] = ()) -> Point:
     """The point itself if it holds to rounding; or else one beside it that does, or nearly."""
     space = Space.of(model.variables)
-    sides = [
-        _Cuts(c, space)
-        for c in model.constraints
-        if isinstance(c, ExpressionConstraint) and c.expression.size
-        if not any(c is other for other in exempt)
-    ]
+    sides = [s for s in _sides(model, space) if not any(s.constraint is c for c in exempt)]
     given = point
     x = space.pack(point)
     scale, cost, is_small = np.maximum(abs(x), 1.0), 0.0, False
@@ -75,6 +70,16 @@ def restored(model: Model, point: Point, exempt: Sequence[Constraint] = ()) -> P
     raise NoExactPoint(worst.constraint)
 
 
+def is_exact(model: Model, point: Point) -> bool:
+    """Whether the point misses no written constraint by more than the rounding of its terms."""
+    return all(side.is_exact(point) for side in _sides(model, Space.of(model.variables)))
+
+
+def _sides(model: Model, space: Space) -> list["_Cuts"]:
+    written = (c for c in model.constraints if isinstance(c, ExpressionConstraint))
+    return [_Cuts(c, space) for c in written if c.expression.size]
+
+
 class _Cuts:
     """One constraint, and the functions u'F(x)v ≤ limit by which it has been seen to fail.
 
@@ -101,6 +106,14 @@ class _Cuts:
         self.peak = max(self.peak, self.usage)
         new = np.argsort(-usages)[:_MOST_NEW_CUTS]
         self.U, self.V = np.hstack([self.U, U[:, new]]), np.hstack([self.V, V[:, new]])
+
+    def is_exact(self, point: Point) -> bool:
+        F, magnitude = evaluate_with_magnitude(self.constraint.expression, point)
+        if not self.constraint._is_matrix:
+            return not len(self._failing_entries(F, magnitude)[0])
+        # Beside a huge row, eigenvalues lose the violation of a small one; Cholesky does not.
+        slack = np.diag(self._limit(magnitude.diagonal())) - (F + F.T) / 2
+        return scipy.linalg.lapack.dpotrf(slack)[1] == 0
 
     def _limit(self, magnitude: Array) -> Array:
         if self.constraint._strict:

@@ -5,22 +5,28 @@ Willems, Least squares stationary optimal control and the algebraic Riccati equa
     d/dt x'Xx + |z|² ≥ (u - Fx)' R (u - Fx)    for all x and u,
 
 then any stable loop costs tr(B₁'XB₁) and the error with which u follows Fx, at least. The same
-inequality for the transposed plant puts its Y below the covariance of any estimate's error. Both are
-met strictly, by more than their rounding, so X and Y need not solve anything.
+inequality for the transposed plant puts its Y below the covariance of any estimate's error. Both
+are met strictly, by more than their rounding, so X and Y need not solve anything. Where one is
+singular, the other alone gives the cost with full information.
+
+A zero on the stability boundary leaves no room for a strict inequality. It is moved off by damping
+all signals, which makes no impulse response larger.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bmilang.numerics.arrays import EPS, Array, Vector, dense, symmetric
+from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.linalg.lyapunov import Lyapunov
 from bmilang.numerics.linalg.riccati import solve_riccati
+from bmilang.numerics.synthesis.lqg import is_regular
 from bmilang.numerics.systems.natural_units import Units
 from bmilang.numerics.systems.open_loop import OpenLoop
 
@@ -28,6 +34,8 @@ from bmilang.numerics.systems.open_loop import OpenLoop
 _SPARED = 1e-8
 # Newton's steps aim this many times above the rounding; the later ones are for a rough X.
 _MARGINS = (3.0, 3.0, 3.0, 30.0, 1e3, 1e5)
+# Each is a share of the plant's rate, and costs about that share of the bound.
+_DAMPINGS = (1e-6, 1e-4)
 # Extended precision has no fast products, so it suits only so many states.
 _MOST_EXTENDED_STATES = 200
 
@@ -50,6 +58,11 @@ class Storage(NamedTuple):
         # A state that is in no term at all is no obstacle.
         present = M.any(axis=0)
         return R if _is_definite(R) and _is_definite(M[present][:, present]) else None
+
+    def promised_weight(self, plant: OpenLoop) -> Array | None:
+        """R, whether or not the inequality holds."""
+        R = ((1 - _SPARED) * self.dissipation(plant)[0][len(self.X) :, len(self.X) :]).astype(float)
+        return R if _is_definite(R) else None
 
     def dissipation(self, plant: OpenLoop) -> tuple[Array, Vector]:
         """The left side as a form in x and u - Fx; and a diagonal that is above its rounding."""
@@ -75,56 +88,98 @@ class Storage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class H2Witness:
-    """A storage for the plant, and one for its transpose."""
+    """A storage for the plant, and one for its transpose. Either may be missing.
 
-    control: Storage
-    filtering: Storage
+    They are those of the plant whose impulse responses decay faster by `damping`.
+    """
+
+    control: Storage | None
+    filtering: Storage | None
+    damping: float = 0.0
 
     def check(self, plant: OpenLoop) -> float:
         """No stabilising controller has a lower norm. It is 0 if the witness fails."""
+        return self.level(plant, Storage.weight)
+
+    def level(self, plant: OpenLoop, weight: Callable[[Storage, OpenLoop], Array | None]) -> float:
+        """What follows if each storage has this weight."""
+        if not 0 <= self.damping < (1 if plant.discrete else np.inf):
+            return 0.0
+        plant = _damped(plant, self.damping)
+        sides = zip((self.control, self.filtering), (plant, _transposed(plant)), strict=True)
         with np.errstate(all="ignore"):
-            R, S = self.control.weight(plant), self.filtering.weight(_transposed(plant))
-            square = 0.0 if R is None or S is None else self._least_square(plant, R, S)
+            match [(one, side, weight(one, side)) for one, side in sides if one]:
+                case [(one, side, np.ndarray() as R)]:
+                    square = _informed_square(side, one.X, R)
+                case [(one, _, np.ndarray() as R), (other, _, np.ndarray() as S)]:
+                    square = _least_square(plant, one, R, other.X, S)
+                case _:
+                    square = 0.0
         return float(np.sqrt(square)) if 0 < square < np.inf else 0.0
 
-    def _least_square(self, plant: OpenLoop, R: Array, S: Array) -> float:
-        """The formula of `lqg_cost`, less its rounding."""
-        (X, F), Y = self.control, self.filtering.X
-        _, B1, B2, _, C2, D11, D12, D21 = map(dense, plant.matrices)
-        (R_inverse, R_error), (S_inverse, S_error) = _inverse(R), _inverse(S)
-        share = 4 * (len(X) + sum(D11.shape) + len(R) + len(S)) * float(np.finfo(X.dtype).eps)
-        B1, C2, D11 = (M.astype(X.dtype) for M in (B1, C2, D11))
-        if plant.discrete:
-            # What is left of w's own effect, where the measurement shows it.
-            effect = R_inverse @ (B2.T @ X @ B1 + D12.T @ D11)
-            shown = F @ Y @ C2.T - effect @ D21.T
-            effects = abs(R_inverse) @ (abs(B2.T) @ abs(X) @ abs(B1) + abs(D12.T) @ abs(D11))
-            terms = abs(F) @ abs(Y) @ abs(C2.T) + effects @ abs(D21.T)
-            doubt = share * terms + R_error * abs(effect) @ abs(D21.T)
-            doubt += (share + S_error) * abs(shown)
-            direct = (D11**2).sum() * (1 - share) - _square(shown, S_inverse, R, doubt, 0.0, +1)
-            B_doubt, F_doubt = 0 * B1, 0 * F
-        else:
-            # Only this gain can cancel D11; with any other, the norm is infinite.
-            spared = (1 - _SPARED) ** 2
-            K = -spared * R_inverse @ D12.T @ D11 @ D21.T @ S_inverse
-            doubt = abs(R_inverse) @ abs(D12.T) @ abs(D11) @ abs(D21.T) @ abs(S_inverse)
-            doubt *= share + R_error + S_error
-            B1, F, direct = B1 + B2 @ K @ D21, F - K @ C2, 0.0
-            B_doubt, F_doubt = abs(B2) @ doubt @ abs(D21), doubt @ abs(C2)
-        informed = _square(B1.T, X, np.eye(B1.shape[1]), B_doubt.T, share, -1)
-        return float(direct + informed + _square(F, Y, R, F_doubt, share, -1))
+
+def _informed_square(plant: OpenLoop, X: Array, R: Array) -> float:
+    """The least squared norm for a controller that knows x and w, less its rounding."""
+    _, B1, B2, _, _, D11, D12, _ = (dense(M).astype(X.dtype) for M in plant.matrices)
+    R_inverse, R_error = _inverse(R)
+    share = 4 * (len(X) + sum(D11.shape) + len(R)) * float(np.finfo(X.dtype).eps)
+    effect = R_inverse @ (plant.discrete * B2.T @ X @ B1 + D12.T @ D11)
+    terms = plant.discrete * abs(B2.T) @ abs(X) @ abs(B1) + abs(D12.T) @ abs(D11)
+    doubt, one = (share + R_error) * abs(R_inverse) @ terms, np.eye(B1.shape[1])
+    if plant.discrete:
+        direct = (D11**2).sum() * (1 - share) - _square(effect, one, R, doubt, share, +1)
+        return float(direct + _square(B1.T, X, one, 0 * B1.T, share, -1))
+    # Only this reply to w can cancel D11; with any other, the norm is infinite.
+    return _square((B1 - (1 - _SPARED) * B2 @ effect).T, X, one, (abs(B2) @ doubt).T, share, -1)
 
 
-def h2_witnesses(plant: OpenLoop) -> Iterator[H2Witness]:
-    """Ever more precise candidates, for a regular plant."""
-    sides = plant, _transposed(plant)
-    with suppress(np.linalg.LinAlgError):
-        solutions = [_Riccati(side) for side in sides]
+def _least_square(plant: OpenLoop, control: Storage, R: Array, Y: Array, S: Array) -> float:
+    """tr(B₁'XB₁) + tr(RFYF') and the direct terms, less their rounding."""
+    X, F = control
+    _, B1, B2, _, C2, D11, D12, D21 = map(dense, plant.matrices)
+    (R_inverse, R_error), (S_inverse, S_error) = _inverse(R), _inverse(S)
+    share = 4 * (len(X) + sum(D11.shape) + len(R) + len(S)) * float(np.finfo(X.dtype).eps)
+    B1, C2, D11 = (M.astype(X.dtype) for M in (B1, C2, D11))
+    if plant.discrete:
+        # What is left of w's own effect, where the measurement shows it.
+        effect = R_inverse @ (B2.T @ X @ B1 + D12.T @ D11)
+        shown = F @ Y @ C2.T - effect @ D21.T
+        effects = abs(R_inverse) @ (abs(B2.T) @ abs(X) @ abs(B1) + abs(D12.T) @ abs(D11))
+        terms = abs(F) @ abs(Y) @ abs(C2.T) + effects @ abs(D21.T)
+        doubt = share * terms + R_error * abs(effect) @ abs(D21.T)
+        doubt += (share + S_error) * abs(shown)
+        direct = (D11**2).sum() * (1 - share) - _square(shown, S_inverse, R, doubt, 0.0, +1)
+        B_doubt, F_doubt = 0 * B1, 0 * F
+    else:
+        # Only this gain can cancel D11; with any other, the norm is infinite.
+        spared = (1 - _SPARED) ** 2
+        K = -spared * R_inverse @ D12.T @ D11 @ D21.T @ S_inverse
+        doubt = abs(R_inverse) @ abs(D12.T) @ abs(D11) @ abs(D21.T) @ abs(S_inverse)
+        doubt *= share + R_error + S_error
+        B1, F, direct = B1 + B2 @ K @ D21, F - K @ C2, 0.0
+        B_doubt, F_doubt = abs(B2) @ doubt @ abs(D21), doubt @ abs(C2)
+    informed = _square(B1.T, X, np.eye(B1.shape[1]), B_doubt.T, share, -1)
+    return float(direct + informed + _square(F, Y, R, F_doubt, share, -1))
+
+
+def h2_witnesses(plant: OpenLoop, tol: float) -> Iterator[H2Witness]:
+    """Candidates, until no regular side is missing and rounding takes under the share `tol`."""
+    regular = [plant.discrete or is_regular(D.T @ D) for D in (plant.D12, plant.D21.T)]
+    for share in (0.0, *_DAMPINGS) if any(regular) else ():
+        damping = share and share * min(Units.of(plant).rate, 1.0 if plant.discrete else np.inf)
+        damped = _damped(plant, damping)
+        solutions = [
+            _Riccati.of(side) if is_wanted else None
+            for side, is_wanted in zip((damped, _transposed(damped)), regular, strict=True)
+        ]
+        control, filtering = (one.in_own_units(one.start) if one else None for one in solutions)
+        promised = H2Witness(control, filtering, damping).level(plant, Storage.promised_weight)
         for precision in (float, np.longdouble)[: 1 + (plant.states <= _MOST_EXTENDED_STATES)]:
-            control, filtering = (solution.strict(precision) for solution in solutions)
-            if control and filtering:
-                yield H2Witness(control, filtering)
+            control, filtering = (one.strict(precision) if one else None for one in solutions)
+            yield (witness := H2Witness(control, filtering, damping))
+            is_whole = [bool(control), bool(filtering)] == regular
+            if is_whole and witness.check(plant) >= (1 - tol) * promised:
+                return
 
 
 class _Riccati:
@@ -134,14 +189,27 @@ class _Riccati:
         self.units = Units.of(plant)
         self.loop = self.units.scaled(plant)
         A, _, B, C, _, _, D, _ = self.loop.matrices
-        self.X = solve_riccati(A, B, C.T @ C, D.T @ D, C.T @ D, discrete=plant.discrete)
+        X = solve_riccati(A, B, C.T @ C, D.T @ D, C.T @ D, discrete=plant.discrete)
+        self.start = self._with_best_gain(Storage(symmetric(X), np.zeros(B.T.shape)))
+
+    @classmethod
+    def of(cls, plant: OpenLoop) -> _Riccati | None:
+        """None if it has no stabilising solution."""
+        with suppress(np.linalg.LinAlgError):
+            return cls(plant)
+        return None
 
     def strict(self, precision: type) -> Storage | None:
+        with suppress(np.linalg.LinAlgError):
+            return self._newton(precision)
+        return None
+
+    def _newton(self, precision: type) -> Storage | None:
         """Newton's method, for a residual that is just above its rounding."""
-        loop, n = self.loop, self.loop.states
-        storage = Storage(symmetric(self.X).astype(precision), np.zeros(loop.B2.T.shape, precision))
-        storage, lyapunov = self._with_best_gain(storage), None
+        loop, n, lyapunov = self.loop, self.loop.states, None
+        storage = Storage(*(M.astype(precision) for M in self.start))
         for margin in _MARGINS:
+            checkpoint()
             M, rounding = storage.dissipation(loop)
             aim = margin * (rounding[:n] + np.sqrt(EPS) * rounding.max())
             if n:
@@ -150,15 +218,25 @@ class _Riccati:
                 step = lyapunov.solve((M[:n, :n] - np.diag(aim)).astype(float))
                 storage = self._with_best_gain(Storage(storage.X + symmetric(step), storage.F))
             if storage.weight(loop) is not None:
-                x, _, u, z, _, rate = self.units
-                scale = z * z / (1.0 if loop.discrete else rate)
-                return Storage(scale * storage.X / x / x[:, None], u[:, None] * storage.F / x)
+                return self.in_own_units(storage)
         return None
+
+    def in_own_units(self, storage: Storage) -> Storage:
+        x, _, u, z, _, rate = self.units
+        scale = z * z / (1.0 if self.loop.discrete else rate)
+        return Storage(scale * storage.X / x / x[:, None], u[:, None] * storage.F / x)
 
     def _with_best_gain(self, storage: Storage) -> Storage:
         n = self.loop.states
         M = storage.dissipation(self.loop)[0].astype(float)
         return Storage(storage.X, storage.F - np.linalg.solve(M[n:, n:], M[n:, :n]))
+
+
+def _damped(plant: OpenLoop, damping: float) -> OpenLoop:
+    A, B1, B2 = map(dense, plant.matrices[:3])
+    if plant.discrete:
+        return replace(plant, A=A - damping * A, B1=B1 - damping * B1, B2=B2 - damping * B2)
+    return replace(plant, A=A - damping * np.eye(len(A)))
 
 
 def _transposed(plant: OpenLoop) -> OpenLoop:

@@ -1,14 +1,26 @@
 """The congruences that can turn P into P⁻¹ in an inequality, and the signs that it implies."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import combinations
 
 import numpy as np
 
 from bmilang.compiler.operators.factored import ratio
-from bmilang.compiler.rewrites.change_variables.words import Letter, Symbol, Word, between, product
+from bmilang.compiler.recognition.definite import is_floor_definite
+from bmilang.compiler.rewrites.change_variables.squares import split_squares
+from bmilang.compiler.rewrites.change_variables.words import (
+    Letter,
+    NoChange,
+    Symbol,
+    Word,
+    between,
+    product,
+    substituted,
+)
 from bmilang.numerics.arrays import Array, symmetric
+from bmilang.numerics.sdp.certificates import is_semidefinite
 
 # Every subset of them is tried.
 _MOST_WINDOWS = 7
@@ -62,6 +74,32 @@ def semidefinite_symbols(words: list[Word]) -> Iterator[Symbol]:
             yield symbol
 
 
+def keeps_regular(
+    words: list[Word], is_strict: bool, P: Symbol, is_positive: Callable[[Symbol], bool]
+) -> bool:
+    """Whether `words` ⪯ 0 fails for a singular P ⪰ 0, as P F + F'P + I ⪯ 0 does.
+
+    Between v' and v with P v = 0, the words that begin or end with P vanish.
+    """
+
+    def begins_with_P(word: Word) -> bool:
+        C = word.constants[0]
+        return word.letters[:1] == (Letter(P),) and bool(ratio(C, np.eye(len(C))))
+
+    # Squares are read around an inverse, and P has the sign of its own.
+    as_middle = {P: Word.of(Letter(P, is_inverse=True))}
+    for E in (E for symbol, E in windows(words, is_inverse=False) if symbol is P):
+        block = between(_left_inverse(E), words, _left_inverse(E).T)
+        rest = [word for word in block if not (begins_with_P(word) or begins_with_P(word.T))]
+        with suppress(NoChange):
+            affine, _ = split_squares(substituted(rest, as_middle), is_positive)
+            if not any(word.letters or word.scalars for word in affine):
+                C = symmetric(sum((w.constants[0] for w in affine), np.zeros((E.shape[1],) * 2)))
+                if is_floor_definite(C, is_strict):
+                    return True
+    return False
+
+
 def _is_below_constant(block: list[Word], is_own: Callable[[Word], bool]) -> bool:
     """Whether the block is a semidefinite constant, less a multiple of the word `is_own`."""
     own, others = [w for w in block if is_own(w)], [w for w in block if not is_own(w)]
@@ -69,9 +107,7 @@ def _is_below_constant(block: list[Word], is_own: Callable[[Word], bool]) -> boo
         return False
     factors = [np.prod([ratio(C, np.eye(len(C))) for C in word.constants]) for word in own]
     constant = sum((word.constants[0] for word in others), np.zeros((1, 1)))
-    return bool(
-        all(factors) and sum(factors) < 0 and np.linalg.eigvalsh(symmetric(constant))[0] >= 0
-    )
+    return bool(all(factors) and sum(factors) < 0 and is_semidefinite(symmetric(constant)))
 
 
 def _is_just(letters: tuple, scalars: frozenset, word: Word) -> bool:
