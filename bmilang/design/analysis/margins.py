@@ -181,17 +181,11 @@ def margins(L: Any) -> Margins:
     high = min(factor for factor, _ in gains if factor >= 1)
     balanced = A, B, C, D - np.eye(len(D)) / 2
     peak, at_peak = scaled_peak(balanced, discrete) if stable else (math.inf, math.nan)
-    return Margins(
-        stable,
-        *min(gains, key=lambda pair: abs(math.log(pair[0]))),
-        (low, high),
-        *min(phases, key=lambda pair: abs(pair[0])),
-        1 / peak if peak else math.inf,
-        at_peak / unit,
-        *(min(delays, key=lambda pair: pair[0]) if stable else (0.0, math.nan)),
-        tuple(lags),
-        tuple(factors),
-    )
+    gain = min(gains, key=lambda pair: abs(math.log(pair[0])))
+    phase = min(phases, key=lambda pair: abs(pair[0]))
+    delay = min(delays, key=lambda pair: pair[0]) if stable else (0.0, math.nan)
+    disk = 1 / peak if peak else math.inf, at_peak / unit
+    return Margins(stable, *gain, (low, high), *phase, *disk, *delay, tuple(lags), tuple(factors))
 
 
 def _gain_crossovers(T: Matrices, channel: int, dt: float) -> list[GainCrossover]:

@@ -14,8 +14,8 @@ from scipy.linalg import lapack
 
 from bmilang.numerics.arrays import EPS, Array, Vector, adjoint
 from bmilang.numerics.linalg.balancing import balance, balancing_scales, rescale
+from bmilang.numerics.linalg.laurent import at_pole
 from bmilang.numerics.linalg.singular_values import lanczos_triplets, largest_singular_values
-from bmilang.numerics.systems.at_poles import at_pole
 
 BATCH_ENTRIES = 1 << 20
 WIDE_CHANNEL = 32  # from here on, Lanczos steps cost less than forming the response

@@ -5,6 +5,7 @@ converge geometrically: Trefethen and Weideman, The exponentially convergent tra
 """
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 
 from bmilang.numerics.arrays import EPS, Array
 
@@ -31,8 +32,8 @@ def at_pole(A: Array, B: Array, C: Array, poles: Array, point: complex, plain: A
     turns = np.exp(2j * np.pi * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
     values, rounding = [], np.zeros(plain.shape)
     for s in point + radius * turns:
-        inverse = np.linalg.inv(s * np.eye(len(A)) - A)
-        left, right = C @ inverse, inverse @ B
+        factors = lu_factor(s * np.eye(len(A)) - A)
+        left, right = lu_solve(factors, C.T, trans=1).T, lu_solve(factors, B)
         values.append(C @ right)
         terms = abs(left) @ (abs(A) @ abs(right) + abs(s * right) + abs(B)) + abs(C) @ abs(right)
         rounding = np.maximum(rounding, terms)
