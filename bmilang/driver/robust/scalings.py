@@ -198,7 +198,8 @@ class _Synthesis:
             return self.budget.run(self.inner, self._nominal(written), start, options, PREPARING)
         levelled = {**neutral, **levelled}
         costs = written, self._worst_norm(levels, levelled)
-        bounds = [FullOrderBound.of(cost, self.budget).estimate for cost in costs]
+        with self.budget.share(PREPARING):
+            bounds = [FullOrderBound.of(cost, self.budget).value for cost in costs]
         steps: list[Candidate] = []
 
         def can_win(bound: float) -> bool:
