@@ -171,7 +171,8 @@ def margins(L: Any) -> Margins:
     lags = sorted(c for k, T in enumerate(channels) for c in _gain_crossovers(T, k, loop.dt))
     factors = sorted(c for k, T in enumerate(channels) for c in _phase_crossovers(T, k, loop.dt))
     # A pole on the boundary leaves no margin, whether or not a channel shows it.
-    none, edges = [(math.inf, math.nan)], marginal.tolist()
+    none = [(math.inf, math.nan)]
+    edges: list[float] = marginal.tolist()
     gains = none + [(1.0, w) for w in edges] + [(c.gain, c.frequency) for c in factors]
     phases = none + [(0.0, w) for w in edges] + [(c.phase, c.frequency) for c in lags]
     delays = none + [(c.delay, c.frequency) for c in lags]
@@ -183,9 +184,10 @@ def margins(L: Any) -> Margins:
     peak, at_peak = scaled_peak(balanced, discrete) if stable else (math.inf, math.nan)
     gain = min(gains, key=lambda pair: abs(math.log(pair[0])))
     phase = min(phases, key=lambda pair: abs(pair[0]))
-    delay = min(delays, key=lambda pair: pair[0]) if stable else (0.0, math.nan)
+    delay, at_delay = min(delays, key=lambda pair: pair[0]) if stable else (0.0, math.nan)
     disk = 1 / peak if peak else math.inf, at_peak / unit
-    return Margins(stable, *gain, (low, high), *phase, *disk, *delay, tuple(lags), tuple(factors))
+    listed = tuple(lags), tuple(factors)
+    return Margins(stable, *gain, (low, high), *phase, *disk, delay, at_delay, *listed)
 
 
 def _gain_crossovers(T: Matrices, channel: int, dt: float) -> list[GainCrossover]:
