@@ -8,30 +8,37 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bmilang.compiler.model import Model
+from bmilang.compiler.program import compile_program
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.compiler.rewrites.remove_levels import rewrite_leaves
 from bmilang.driver.judging.verify import Robustness
 from bmilang.driver.options import Options
 from bmilang.driver.robust.blocks import ScaledLoop, has_blocks, with_bound
+from bmilang.driver.routes.any_order import FullOrderBound
 from bmilang.driver.running.budget import PREPARING, Budget, Candidate, Strategy
+from bmilang.driver.running.designed_starts import designers
+from bmilang.driver.running.starts import Starts
 from bmilang.errors import ModelError
 from bmilang.language.constraints import Constraint, strict
-from bmilang.language.expressions.graph import Point, as_constants
+from bmilang.language.expressions.graph import Point, Substitution, as_constants
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound, maximum
 from bmilang.language.measures.loop import LoopMeasure
 from bmilang.language.uncertainty import nominal_of, uncertain_among
+from bmilang.numerics.clock import OutOfTime
 from bmilang.numerics.synthesis.structured import BROAD, SHARP
 
 # D-K steps go on while they gain this share, up to so many.
 _WORTHWHILE, _MOST_STEPS = 0.005, 6
+# A first step within this share of the bound for any controller is not worth a search.
+_NEAR_BOUND = 0.05
 # The joint search gains ever more slowly; these steps take it most of the way.
 _JOINT_STEPS = 300
 # Where a loop is not robustly stable yet, its gain is given up by this factor for a step.
@@ -105,25 +112,28 @@ class _Synthesis:
         neutral = {v: x for loop in self.loops.values() for v, x in loop.neutral().items()}
         levels = {key: self.limits.get(key, 1.0) for key in self.levels}
         step = self._within_limits(levels, neutral, start)
-        step, fitted = (step, levels) if step else self._alternated(levels, neutral, start)
-        designs = [(step.point, fitted)] * step.feasible
+        steps = [(step, levels)] if step else self._alternated(levels, neutral, start)
+        designs = [(step.point, fitted) for step, fitted in steps if step.feasible]
         designs += [(start, levels)] * self.model.is_given_by(start)
         if not designs:
+            step = steps[0][0]
             return Robustness(step.checked).changed(replace(step.answer, evidence=()))
         nominal = self.scaled.substituted(as_constants(self.nominal))
         first = min((self._with_scalings(*design) for design in designs), key=nominal.rank)
-        steps = 1 if self.budget.is_cancelled else self.options.max_iterations or _JOINT_STEPS
-        method = "bfgs" if steps == 1 or not self.scaled.constraints else "auto"
-        joint = replace(self.options, method=method, starts=1, max_iterations=steps)
+        most = 1 if self.budget.is_cancelled else self.options.max_iterations or _JOINT_STEPS
+        method = "bfgs" if most == 1 or not self.scaled.constraints else "auto"
+        joint = replace(self.options, method=method, starts=1, max_iterations=most)
         return self._with_worst_case(self.budget.run(self.inner, self.scaled, first, joint))
 
     def _nominal(self, cost: Measure, limits: Iterable[Constraint] = ()) -> Model:
         model = Model(cost, (*self.plain, *limits), self.model.min_decay)
         return model.substituted(as_constants(self.nominal))
 
-    def _norms(self, levels: dict[int, float], scalings: Point) -> list[Measure]:
+    def _norms(
+        self, levels: dict[int, float], scalings: Point, is_whole: bool = True
+    ) -> list[Measure]:
         return [
-            loop.norm(levels.get(key, 1.0), scalings)
+            loop.norm(levels.get(key, 1.0), scalings, is_whole)
             / (self.limits.get(key, 1.0) if loop.is_mu else 1.0)
             for key, loop in self.loops.items()
         ]
@@ -141,30 +151,86 @@ class _Synthesis:
         return found if found.feasible else None
 
     def _alternated(
-        self, levels: dict[int, float], scalings: Point, start: Point
-    ) -> tuple[Candidate, dict[int, float]]:
-        """The best of some D-K steps on the nominal parameters, with its levels."""
-        best: tuple[float, Candidate, dict[int, float]] | None = None
+        self, levels: dict[int, float], neutral: Point, start: Point
+    ) -> list[tuple[Candidate, dict[int, float]]]:
+        """The best of some D-K steps on the nominal parameters, each with its levels."""
+        tried: list[tuple[float, Candidate, dict[int, float]]] = []
         is_cost = self.model.cost is not None and has_blocks(self.model.cost)
+        scalings, best = neutral, None
         for _ in range(_MOST_STEPS):
-            model = self._nominal(maximum(self._norms(levels, scalings)))
             with nullcontext() if is_cost else self.budget.aside("scalings"):
-                step = self._step(model, start, best and best[1].point)
+                if best is None:
+                    step = self._first_step(levels, neutral, start)
+                else:
+                    step = self._step(
+                        self._nominal(self._worst_norm(levels, scalings)), best[1].point
+                    )
             if not step.feasible:
                 break
             merit, levels, scalings = self._refitted(step.point, levels, BROAD)
             has_gained = best is None or merit < (1 - _WORTHWHILE) * best[0]
-            best = (merit, step, levels) if best is None or merit < best[0] else best
+            tried.append((merit, step, levels))
+            best = min(tried, key=lambda one: one[0])
             if not (has_gained or merit == math.inf) or not step.point or self.budget.should_stop():
                 break
-        return (step, levels) if best is None else best[1:]
+        if best is None:
+            return [(step, levels)]
+        # A broad fit overrates a design whose own scalings suited its peak better.
+        lowest = min(tried, key=lambda one: one[1].cost)
+        is_rival = not self.levels and lowest is not best and lowest[1].cost < best[0]
+        return [best[1:], *[lowest[1:]] * is_rival]
 
-    def _step(self, model: Model, start: Point, last: Point | None) -> Candidate:
-        """From a fresh Riccati design, which escapes the last optimum; or else from that."""
+    def _worst_norm(self, levels: dict[int, float], scalings: Point) -> Measure:
+        worst = maximum(self._norms(levels, scalings))
+        return worst._mapped(Substitution(as_constants(self.nominal)))
+
+    def _first_step(self, levels: dict[int, float], neutral: Point, start: Point) -> Candidate:
+        """With the blocks as they are written, or levelled: D-K steps hardly leave a bad start.
+
+        Each is skipped if the bound for controllers of any order shows that it cannot win.
+        """
+        own = (loop.levelling(self.nominal) for loop in self.loops.values())
+        levelled = {v: x for scalings in own for v, x in scalings.items()}
         options = replace(self.options, slack=None, gap=None)
-        if not last:
-            return self.budget.run(self.inner, model, start, options, PREPARING)
-        options = replace(options, starts=1)
+        written = self._worst_norm(levels, neutral)
+        if not levelled:
+            return self.budget.run(self.inner, self._nominal(written), start, options, PREPARING)
+        levelled = {**neutral, **levelled}
+        costs = written, self._worst_norm(levels, levelled)
+        with self.budget.share(PREPARING):
+            bounds = [FullOrderBound.of(cost, self.budget).value for cost in costs]
+        steps: list[Candidate] = []
+
+        def can_win(bound: float) -> bool:
+            is_beaten = any(s.feasible and s.cost <= (1 + _NEAR_BOUND) * bound for s in steps)
+            return not (steps and (is_beaten or self.budget.should_stop()))
+
+        for bound, cost in sorted(zip(bounds, costs, strict=True), key=lambda pair: pair[0]):
+            model = self._nominal(cost)
+            if cost is not written and can_win(bound):
+                designs = (Answer(x, "riccati") for x in self._mixed_sensitivity(levels, levelled))
+                steps += [self.budget.examined(model, design) for design in designs]
+            if can_win(bound):
+                steps.append(self.budget.run(self.inner, model, start, options, PREPARING))
+        return min(steps, key=lambda step: (not step.feasible, step.cost))
+
+    def _mixed_sensitivity(self, levels: dict[int, float], levelled: Point) -> list[Point]:
+        """The best Riccati design for the user's inputs alone, if the controller can take one.
+
+        It needs no inverse of a scaling, which spoils the equations of a singular plant; and its
+        gains may be higher than a search would accept.
+        """
+        model = self._nominal(maximum(self._norms(levels, levelled, is_whole=False)))
+        points: list[Point] = []
+        with self.budget.share(PREPARING), suppress(OutOfTime), self.budget.setting_up():
+            starts = Starts(program := compile_program(model), {}, self.options.seed)
+            found = (x for designer in designers(starts) for x in designer.points(self.budget))
+            points += (program.space.point(x) for x in found if np.isfinite(x).all())
+        return sorted(points, key=model.rank)[:1]
+
+    def _step(self, model: Model, last: Point) -> Candidate:
+        """From a fresh Riccati design, which escapes the last optimum; or else from that."""
+        options = replace(self.options, slack=None, gap=None, starts=1)
         fresh = self.budget.run(self.inner, model, {}, options, PREPARING)
         if fresh.cost <= model.rank(last)[1] or self.budget.should_stop():
             return fresh

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from bmilang.errors import ModelError
+from bmilang.language.data import refuse_system_tuple
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import square
 from bmilang.language.expressions.expression import Expression
@@ -194,6 +195,7 @@ def dynamics_of(value: Any, caller: str, dt: float = 0) -> StateSpace:
         if not system.nstates:
             raise ModelError(f"A system with no states has no poles for {caller} to measure.")
         return between(np.zeros((system.ninputs, 0)), system, np.zeros((0, system.noutputs)))
+    refuse_system_tuple(value)
     A = square(value, caller)
     n = A._dims[0]
     return StateSpace(A, np.zeros((n, 0)), np.zeros((0, n)), dt=dt)
