@@ -1,8 +1,13 @@
 """The errors and the warning that bmilang raises on purpose."""
 
+from bmilang._console import for_console
+
 
 class BmilangError(Exception):
     """The base of every error that bmilang raises on purpose."""
+
+    def __str__(self) -> str:
+        return for_console(super().__str__())
 
 
 class ModelError(BmilangError, ValueError):
@@ -10,7 +15,7 @@ class ModelError(BmilangError, ValueError):
 
 
 class TooLargeError(ModelError):
-    """A dense method was asked for on a problem that does not fit in memory."""
+    """An input is beyond a stated limit, or a dense method would not fit in memory."""
 
 
 class InputError(BmilangError, ValueError):
@@ -23,3 +28,6 @@ class MissingExtraError(BmilangError, ImportError):
 
 class ModelWarning(UserWarning):
     """A model or a solution that is legal but probably not what was intended."""
+
+    def __str__(self) -> str:
+        return for_console(super().__str__())

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 
+from bmilang._console import SPELLED_OUT, printable
 from bmilang.cli.commands import COMMANDS
 from bmilang.cli.outputs import check_outputs, write_outputs
 from bmilang.cli.parser import build_parser
@@ -21,15 +22,16 @@ FEASIBLE, NOT_FEASIBLE, BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 0, 1, 2, 3, 130
 
 
 def run(words: list[str]) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # Not every console and pipe has ∞ and ω.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Not every console and pipe has ∞ and ω.
+            stream.reconfigure(errors=SPELLED_OUT)
     try:
         return _run(words or ["--help"])
     except BmilangError as error:
         return fail(words, BAD_INPUT, str(error))
     except Exception as error:
-        traceback.print_exc()
+        print(printable(traceback.format_exc()), end="", file=sys.stderr)
         return fail(words, INTERNAL_ERROR, f"unexpected {type(error).__name__}: {error}")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from bmilang._console import prints_anywhere
 from bmilang.compiler.equalities import Contradiction, eliminate_equalities
 from bmilang.compiler.model import Model, is_linear
 from bmilang.compiler.operators.operator import Operator
@@ -24,6 +25,7 @@ from bmilang.language.measures.base import LargestEntry, Maximum, Sum, Weighted,
 from bmilang.numerics.arrays import Array, Vector
 
 
+@prints_anywhere
 class CanonicalBlock:
     """A0 + Σᵢ A(i) xᵢ + Σ_{i ≤ j} B(i, j) xᵢ xⱼ, which is required to be negative semidefinite.
 

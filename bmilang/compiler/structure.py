@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from bmilang._console import prints_anywhere
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.automatic import STRUCTURAL
 from bmilang.compiler.rewrites.chain import Chain
@@ -17,6 +18,7 @@ from bmilang.language.expressions.graph import topological_order
 from bmilang.language.expressions.variable import Variable
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class VariableRow:
     name: str
@@ -25,6 +27,7 @@ class VariableRow:
     entries: int
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class BlockRow:
     """`degree` is None for what is not a polynomial."""
@@ -35,6 +38,7 @@ class BlockRow:
     degree: int | None
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class Structure:
     """What `Problem.structure` returns; `notes` says what is eliminated, or why not."""

@@ -6,6 +6,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -55,10 +56,16 @@ class Options:
             _number(name, getattr(self, name), numbers.Real, "a positive number")
         if not isinstance(self.seed, numbers.Integral) or self.seed < 0:
             raise InputError(f"seed must be a whole number from 0 up, but it is {self.seed!r}.")
+        if isinstance(self.workers, Executor):
+            raise InputError(
+                f"workers cannot be a {type(self.workers).__name__}, whose running tasks a solve "
+                "could not stop. Give a number of processes, -1 for all cores, or a Dask client; "
+                "or submit whole solves to the executor."
+            )
         count = isinstance(self.workers, numbers.Integral) and (
             self.workers >= 1 or self.workers == -1
         )
-        if not (self.workers is None or count or hasattr(self.workers, "submit")):
+        if not (self.workers is None or count or is_cluster(self.workers)):
             raise InputError(
                 f"workers is {self.workers!r}; give a number of processes, -1 for all cores, "
                 "or a Dask client."
@@ -92,6 +99,11 @@ class Options:
         transient = ("workers", "callback", "verbose", "warm_start")
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in transient}
         return {name: v.item() if hasattr(v, "item") else v for name, v in values.items()}
+
+
+def is_cluster(workers: Any) -> bool:
+    """Whether it is a Dask client, without importing Dask."""
+    return hasattr(workers, "submit") and hasattr(workers, "nthreads")
 
 
 def _one_of(what: str, given: Any, known: tuple[str, ...]) -> None:

@@ -341,13 +341,15 @@ def _compiled_first(
 
 
 def _flattened(constraints: Any) -> Iterator[Constraint]:
-    if isinstance(constraints, Constraint):
-        yield constraints
-    elif isinstance(constraints, list | tuple | set | Iterator):
-        for item in constraints:
-            yield from _flattened(item)
-    else:
-        raise ModelError(
-            f"{constraints!r:.60} is not a constraint. Write a list such as [F << 0, x <= 1]; a "
-            "comparison of plain numbers, with no variable in it, is just True or False."
-        )
+    stack = [constraints]
+    while stack:
+        item = stack.pop()
+        if isinstance(item, Constraint):
+            yield item
+        elif isinstance(item, list | tuple | set | Iterator):
+            stack += reversed(list(item))
+        else:
+            raise ModelError(
+                f"{item!r:.60} is not a constraint. Write a list such as [F << 0, x <= 1]; a "
+                "comparison of plain numbers, with no variable in it, is just True or False."
+            )

@@ -3,11 +3,12 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bmilang._threads import one_blas_thread
 from bmilang.compiler.model import Model
 from bmilang.driver.judging.judge import judge
 from bmilang.driver.judging.limits import Limit
@@ -45,8 +46,9 @@ def strategy_for(model: Model, options: Options, local: Strategy = search_locall
     """From the inside out. The modules for proofs and uncertainty are loaded only if needed."""
     strategy = local
     if options.method == "global":
-        from bmilang.driver.proving.optimum import prove_optimum
+        from bmilang.driver.proving.optimum import prove_optimum, require_provable
 
+        require_provable(model)
         strategy = prove_optimum
     strategy = partial(with_slack, strategy)
     if model.uncertain:
@@ -76,15 +78,8 @@ def first_start(model: Model, warm_start: Any) -> Point:
     return point | {v: v._fitted(value, "warm start") for v, value in found.items()}
 
 
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 @contextmanager
 def plain_arithmetic() -> Iterator[None]:
     """No warnings; and one thread, since more slow small matrices down and change the rounding."""
-    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+    with one_blas_thread, np.errstate(all="ignore"):
         yield

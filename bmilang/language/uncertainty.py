@@ -4,11 +4,13 @@ import math
 import numbers
 from typing import Any
 
+from bmilang._console import prints_anywhere
 from bmilang.errors import ModelError
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array
 
 
+@prints_anywhere
 class Uncertain(Variable):
     """A scalar that goes wherever a number does, and takes every value in a range.
 

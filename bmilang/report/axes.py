@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from bmilang._console import printable
 from bmilang._extras import require
-from bmilang.driver.results.display import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

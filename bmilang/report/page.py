@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from bmilang._atomic import atomic_write, check_writable
+from bmilang._console import printable
 from bmilang._extras import require
 from bmilang.design.analysis.check import ClosedLoop, ControllerCheck, check, controller_of
 from bmilang.design.analysis.comparison import Comparison
 from bmilang.design.analysis.margins import margins
 from bmilang.design.cases import case_of
 from bmilang.driver.problem import Problem
-from bmilang.driver.results.display import html_facts, matrix_text, printable
+from bmilang.driver.results.display import html_facts, matrix_text
 from bmilang.driver.results.result import Result
 from bmilang.errors import InputError
 from bmilang.language.systems.plant import Plant

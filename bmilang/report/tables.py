@@ -6,9 +6,10 @@ import math
 from dataclasses import astuple, fields
 from typing import Any
 
+from bmilang._console import printable
 from bmilang.compiler.structure import Structure
 from bmilang.design.analysis.comparison import Comparison, Row
-from bmilang.driver.results.display import aligned, printable
+from bmilang.driver.results.display import aligned
 
 _MOST_LINES = 30
 _LONGEST_TEXT = 400

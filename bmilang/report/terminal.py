@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from bmilang._console import for_console, printable
 from bmilang.design.analysis.comparison import Comparison, Row
-from bmilang.driver.results.display import aligned, printable
+from bmilang.driver.results.display import aligned
 from bmilang.driver.running.monitor import Progress, gap_text
 
 
@@ -54,13 +55,14 @@ def live_progress(wanted: bool = True, rows: bool = False) -> Iterator[Any]:
     from rich.spinner import Spinner
     from rich.text import Text
 
-    status, spinner = _Status(), Spinner("dots", style="cyan")
+    console = Console(stderr=True)
+    shape = "dots" if console.encoding.startswith("utf") else "line"
+    status, spinner = _Status(), Spinner(shape, style="cyan")
 
     def line() -> Any:
         spinner.update(text=Text.assemble(str(status), ("  (Ctrl-C keeps the best)", "dim")))
         return spinner
 
-    console = Console(stderr=True)
     with Live(console=console, get_renderable=line, refresh_per_second=8, transient=True):
         yield status
 
@@ -79,13 +81,13 @@ def print_facts(facts: list[tuple[str, str]], good: bool | None = None) -> None:
     table.add_column(overflow="fold")
     for k, (label, text) in enumerate(facts):
         style = "" if k or good is None else "bold green" if good else "bold red"
-        table.add_row(Text(printable(label)), Text(printable(text), style))
+        table.add_row(Text(for_console(label)), Text(for_console(text), style))
     Console().print(table)
 
 
 def print_comparison(comparison: Comparison) -> None:
     """Print the table; on a terminal, the best row stands out."""
-    lines = printable(repr(comparison)).split("\n")
+    lines = repr(comparison).split("\n")
     if not sys.stdout.isatty():
         print(*lines, sep="\n")
         return

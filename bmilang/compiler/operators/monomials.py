@@ -18,8 +18,11 @@ from bmilang.language.expressions.nodes import LinearMap, MatMul
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, Matrix, Vector, dense
 from bmilang.numerics.linalg.monomials import ONE, distinct_monomials
+from bmilang.numerics.memory import require_memory
 
 _CHUNK_ENTRIES = 2_000_000
+# The table of factors, and the copies that sorting it makes.
+_BYTES_PER_FACTOR = 32.0
 
 
 class Polynomial(NamedTuple):
@@ -109,6 +112,13 @@ def _product(node: Expression, left: Polynomial, right: Polynomial) -> Polynomia
         inner = math.prod(node._args[0]._dims)
         left_keys, right_keys = L.row, R.row % inner
         row, column = np.zeros(L.nnz, int), R.row
+    pairs = np.bincount(left_keys, minlength=inner) @ np.bincount(right_keys, minlength=inner)
+    degree = left.monomials.shape[1] + right.monomials.shape[1]
+    require_memory(
+        _BYTES_PER_FACTOR * pairs * degree,
+        f"Multiplying out {node!s:.60}",
+        "Name its factors by new variables.",
+    )
     meetings = (_selection(left_keys, inner) @ _selection(right_keys, inner).T).tocoo()
     a, b = meetings.row, meetings.col
     factors = np.hstack([left.monomials[L.col[a]], right.monomials[R.col[b]]])

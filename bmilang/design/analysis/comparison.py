@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from bmilang._console import one_line, prints_anywhere
 from bmilang.driver.results.format import plain
 from bmilang.language.data import time_text
 
@@ -14,6 +15,7 @@ _FIGURES = ("variables", "block", "value", "recomputed", "iterations", "seconds"
 _HEADINGS = ["form", "method", *_FIGURES, "status"]
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class Row:
     """One method on one formulation.
@@ -68,6 +70,7 @@ class Row:
         return [self.form, self.method, *sizes, *figures, self.status]
 
 
+@prints_anywhere
 @dataclass(frozen=True, repr=False)
 class Comparison:
     """The rows of `compare`; iterating over it yields them.
@@ -137,7 +140,7 @@ class Comparison:
 
     @property
     def _title(self) -> str:
-        return f"{self.plant}: {self.objective}, {time_text(self.dt)}"
+        return f"{one_line(self.plant)}: {self.objective}, {time_text(self.dt)}"
 
     def __repr__(self) -> str:
         table = [_HEADINGS, *(row.cells() for row in self)]

@@ -128,6 +128,7 @@ def decentralised(
     except (TypeError, ValueError):
         raise ModelError("blocks must list pairs (nu, ny), as in [(1, 2), (1, 1)].") from None
     orders = [whole("order", n, 0) for n in (order if np.ndim(order) else [order] * len(sizes))]  # type: ignore[union-attr]
+    require_memory(_BYTES_PER_ENTRY * sum(orders) ** 2, "This controller", "Lower the order.")
     if len(orders) != len(sizes):
         raise ModelError(f"There are {len(sizes)} blocks; give one order, or one for each block.")
 

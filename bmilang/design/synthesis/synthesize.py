@@ -9,6 +9,7 @@ from typing import Any, overload
 
 import numpy as np
 
+from bmilang._limits import SWEPT_ORDERS
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.compiler.stated import fixed_values, with_parameters_set
@@ -225,7 +226,10 @@ def _checked_target(target: Any, objective: str) -> float | None:
 
 
 def _checked_order(order: Any) -> Any:
+    if isinstance(order, range):
+        SWEPT_ORDERS.require((order.stop - order.start) // order.step)
     if isinstance(order, list | tuple | range | np.ndarray) and np.size(order) and np.ndim(order):
+        SWEPT_ORDERS.require(len(order))
         return [whole("Each order of a sweep", states, 0) for states in order]
     if isinstance(order, str) and order != "full":
         raise ModelError(f'order must be a whole number or "full", but it is {order!r:.40}.')

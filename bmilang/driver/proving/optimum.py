@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bmilang._limits import GLOBAL_DEGREE, GLOBAL_GAINS
 from bmilang.compiler.equalities import eliminate_equalities
 from bmilang.compiler.evidence.base import LowerBound, beats
 from bmilang.compiler.model import Model
@@ -29,7 +30,7 @@ from bmilang.driver.routes.route import carried_back, find_answer
 from bmilang.driver.running.budget import PREPARING, Budget, Candidate
 from bmilang.driver.running.monitor import INTERRUPTED
 from bmilang.errors import ModelError, TooLargeError
-from bmilang.language.constraints import ExpressionConstraint
+from bmilang.language.constraints import Equality, ExpressionConstraint
 from bmilang.language.expressions.graph import Point
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.boxes.lifting import Lifting, Polynomials
@@ -81,6 +82,13 @@ class Covering(LowerBound):
     @property
     def scope(self) -> str:
         return "within the bounds"
+
+
+def require_provable(model: Model) -> None:
+    GLOBAL_DEGREE.require(max([0, *(F.degree for F in model.expressions() if F.degree < math.inf)]))
+    gains = {v for loop in model.loops for v in loop.variables() if not v._is_uncertain}
+    ties = sum(c.expression.size for c in model.constraints if isinstance(c, Equality))
+    GLOBAL_GAINS.require(sum(v._count for v in gains) - ties)
 
 
 def prove_optimum(model: Model, start: Point, options: Options, budget: Budget) -> Answer:

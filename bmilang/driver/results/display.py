@@ -6,15 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bmilang._console import for_console, printable
 from bmilang.language.systems.statespace import StateSpace
 
 # With its label, a matrix fits a terminal of 80 columns.
 _WIDTH, _MOST_ROWS = 66, 16
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a name cannot steer a terminal. Newlines stay."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 def matrix_text(value: Any) -> str:
@@ -35,7 +31,7 @@ def matrix_text(value: Any) -> str:
 
 def aligned(facts: list[tuple[str, str]]) -> str:
     """Labelled texts in two columns."""
-    rows = [(printable(label.replace("\n", " ")), printable(text)) for label, text in facts]
+    rows = [(for_console(label.replace("\n", " ")), for_console(text)) for label, text in facts]
     width = max((len(label) for label, _ in rows), default=0) + 2
     return "\n".join(
         label.ljust(width) + text.replace("\n", "\n" + " " * width) for label, text in rows

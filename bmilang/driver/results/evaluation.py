@@ -45,11 +45,12 @@ def given_value(values: Mapping[Any, Any], name: str, variable: Variable) -> Any
 
 def _named_owners(variables: list[Variable]) -> dict[str, Any]:
     named: dict[str, Any] = {}
+    counts: dict[str, int] = {}
     for variable in dict.fromkeys(variable._owner for variable in variables):
-        name, count = variable.name, 1
+        name = variable.name
         while name in named:
-            count += 1
-            name = f"{variable.name}#{count}"
+            counts[variable.name] = counts.get(variable.name, 1) + 1
+            name = f"{variable.name}#{counts[variable.name]}"
         named[name] = variable
     return named
 

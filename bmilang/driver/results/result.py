@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from bmilang._atomic import atomic_write
+from bmilang._console import for_console, prints_anywhere
 from bmilang.driver.results.display import aligned, html_facts, matrix_text
 from bmilang.driver.results.evaluation import given_value, look_up, unique_names
 from bmilang.driver.results.format import encode, json_text
@@ -34,6 +35,7 @@ Status = Literal[
 _GAP_SHOWN = 1e-5
 
 
+@prints_anywhere
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve. ``result[item]`` evaluates an expression, system, measure or name.
@@ -118,6 +120,12 @@ class Result:
     # What `check` needs to keep to the problem: its constraints, and the controller's expressions.
     _constraints: tuple[Any, ...] = ()
     _structure: StateSpace | None = None
+
+    def __post_init__(self) -> None:
+        # These are printed as they are, and hold names, or the words of a loaded file.
+        object.__setattr__(self, "message", for_console(self.message))
+        for name in ("failures", "assumptions"):
+            object.__setattr__(self, name, tuple(map(for_console, getattr(self, name))))
 
     @property
     def gap(self) -> float | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang._console import prints_anywhere
 from bmilang.compiler.stated import nominal_of
 from bmilang.driver.options import Options
 from bmilang.driver.results.worst_case import Scenario
@@ -29,6 +30,7 @@ _MOST_ROUNDS = 12
 _RAY_POINTS, _RAY_TOLERANCE = 16, 1e-9
 
 
+@prints_anywhere
 class RobustMargin(float):
     """The factor up to which a loop is stable, as a number.
 

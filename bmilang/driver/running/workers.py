@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-import os
 import pickle
-import signal
 import tempfile
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, Future
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from bmilang._threads import one_blas_thread
+from bmilang.driver.options import is_cluster
+from bmilang.driver.running import processes
 from bmilang.driver.running.monitor import INTERRUPTED, Monitor, Record
 
 T = TypeVar("T")
@@ -27,7 +28,6 @@ _POLL_SECONDS = 0.005
 _ASK_SECONDS = 0.05
 # Once this share of the time limit has passed with no worker ready, tasks run here meanwhile.
 _PATIENCE = 0.25
-_IN_WORKER = "BMILANG_IN_WORKER"
 
 
 class Delivery(NamedTuple, Generic[T]):
@@ -46,6 +46,8 @@ def run_tasks(
     With `workers` None, tasks run here until the `expected` number of them looks long.
     """
     queue, began = iter(tasks), time.time()
+    if not (is_cluster(workers) or processes.can_start()):
+        workers = 1
     pooled = workers not in (None, 1) and expected > 1 and not monitor.should_stop()
     for done in range(1, 0 if pooled else 2**62):
         task = next(queue, None)
@@ -58,7 +60,7 @@ def run_tasks(
         if workers is None and expected - done > 2 and workers_after(ahead, None, monitor) == -1:
             break
     with ExitStack() as stack:
-        if hasattr(workers, "submit"):
+        if is_cluster(workers):
             pool: _Pool = _Cluster(workers)
         else:
             count = _core_count() if workers in (None, -1) else workers
@@ -72,8 +74,8 @@ def workers_after(seconds: float, workers: Any, monitor: Monitor) -> Any:
         return workers
     # A callback expects every iterate, unless it only displays progress.
     watched = monitor.callback is not None and not getattr(monitor.callback, "passive", False)
-    is_free = not watched and _IN_WORKER not in os.environ
-    return -1 if is_free and seconds > _WORTHWHILE_SECONDS and _core_count() > 1 else 1
+    pays = not watched and seconds > _WORTHWHILE_SECONDS
+    return -1 if pays and processes.are_cores_ours() and _core_count() > 1 else 1
 
 
 def _core_count() -> int:
@@ -131,17 +133,10 @@ def _in_order(
 
 def _run_elsewhere(task: Callable[[Monitor], T], monitor: Monitor) -> Delivery[T] | None:
     """None if the search was over before the task could begin."""
-    from threadpoolctl import threadpool_limits
-
     if monitor.should_stop():
         return None
-    with threadpool_limits(1):
+    with one_blas_thread:
         return Delivery(task(monitor), monitor.history)
-
-
-def _ignore_interrupts() -> None:
-    # A terminal sends Ctrl-C to every process; the parent alone decides what it means.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 class _Pool:
@@ -171,21 +166,12 @@ class _Pool:
 
 
 class _Processes(_Pool):
-    """joblib's process pool. Tasks wind up when a file appears."""
+    """Local processes. Tasks wind up when a file appears."""
 
     def __init__(self, width: int, folder: str) -> None:
         self.width, self.stop_file = width, Path(folder, "stop")
         self.marks = {}
-        self._executor = self._fresh()
-
-    def _fresh(self) -> Any:
-        from joblib.externals.loky import get_reusable_executor
-
-        threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        env = threads | {_IN_WORKER: "1"}
-        return get_reusable_executor(
-            self.width, timeout=20, initializer=_ignore_interrupts, env=env
-        )
+        self._executor = processes.borrow(width)
 
     def submit(self, task: Callable[[Monitor], Any], deadline: float) -> Any:
         mark = self.stop_file.with_name(uuid.uuid4().hex)
@@ -193,7 +179,7 @@ class _Processes(_Pool):
         try:
             future = self._executor.submit(*call)
         except BrokenExecutor:
-            self._executor = self._fresh()
+            self._executor = processes.new_executor(self.width)
             future = self._executor.submit(*call)
         self.marks[future] = mark
         return future
@@ -204,8 +190,6 @@ class _Processes(_Pool):
     def collect(
         self, task: Callable[[Monitor], T], future: Any, deadline: float
     ) -> Delivery[T] | None:
-        from joblib.externals.loky import ProcessPoolExecutor
-
         mark = self.marks.pop(future)
         try:
             return future.result()
@@ -216,7 +200,7 @@ class _Processes(_Pool):
             # A model that cannot travel, such as a black box around a socket, runs here.
             return Delivery(task(Monitor(deadline)), [])
         # One death fails every task in the pool. Alone, only the culprit dies again.
-        with ProcessPoolExecutor(1, initializer=_ignore_interrupts, env={_IN_WORKER: "1"}) as alone:
+        with processes.new_executor(1) as alone:
             try:
                 return alone.submit(_run_in_process, task, deadline, mark, self.stop_file).result()
             except BrokenExecutor:
@@ -228,11 +212,13 @@ class _Processes(_Pool):
     def close(self, kill: bool) -> None:
         if kill:
             self._executor.shutdown(wait=True, kill_workers=True)
+            processes.give_back(None, self.width)
             return
         self.wind_up()
         for future in self.marks:
             if not future.cancel() and self.has_begun(future):
                 future.exception()
+        processes.give_back(self._executor, self.width)
 
 
 def _run_in_process(
@@ -264,8 +250,14 @@ class _Cluster(_Pool):
 
         mark = self._event()
         # As bytes, the model is safe from Dask's habit of comparing arguments with ==.
-        arguments = cloudpickle.dumps(task), deadline - time.time(), mark.name, self.go_on.name
-        future = self.client.submit(_run_on_cluster, *arguments, pure=False)
+        try:
+            arguments = cloudpickle.dumps(task), deadline - time.time(), mark.name, self.go_on.name
+        except pickle.PicklingError:
+            # As with local processes, a model that cannot travel runs here.
+            future = Future[Any]()
+            future.set_result(Delivery(task(Monitor(deadline)), []))
+        else:
+            future = self.client.submit(_run_on_cluster, *arguments, pure=False)
         self.marks[future] = mark
         return future
 

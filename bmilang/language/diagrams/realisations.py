@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from bmilang._limits import POLYNOMIAL_DEGREE
 from bmilang.language.diagrams.closing import augmented, closed_by_gain
 from bmilang.language.diagrams.matrices import (
     diagonal,
+    is_zero,
     join,
     product,
     repeated,
@@ -150,13 +152,15 @@ def _with_derivatives(G: Realisation, H: Realisation, plain: Realisation) -> Rea
     The input and output matrices are then polynomials, and s (sI - A)⁻¹ = I + A (sI - A)⁻¹
     lowers their degrees one by one.
     """
+    POLYNOMIAL_DEGREE.require(len(G.powers) + len(H.powers))
     A, in_G, in_H = plain.A, np.zeros((G.states, G.shape[1])), np.zeros((H.shape[0], H.states))
     B = [plain.B, *(join([[product(H.B, M)], [in_G]]) for M in G.powers)]
     C = [plain.C, *(join([[in_H, product(M, G.C)]]) for M in H.powers)]
     D: list[list[tuple[Any, ...]]] = [[] for _ in range(len(B) + len(C) - 1)]
     for i, left in enumerate([H.D, *H.powers]):
-        for j, right in enumerate([G.D, *G.powers]):
-            D[i + j].append((left, right))
+        # A zero, as in a power of s, need only give the one new degree its shape.
+        for j in [len(G.powers)] if i and is_zero(left) else range(len(B)):
+            D[i + j].append((left, G.powers[j - 1] if j else G.D))
     while plain.states and len(C) > 1:
         top = C.pop()
         C[-1] = total((C[-1],), (top, A))

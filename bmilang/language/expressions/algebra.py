@@ -27,11 +27,14 @@ from bmilang.language.expressions.nodes import (
     Transpose,
 )
 from bmilang.numerics.arrays import Array, dense
+from bmilang.numerics.memory import require_memory
 
 # Sums are kept flat up to this length, so that one built in a loop gives a shallow graph.
 _LONGEST_FLAT_SUM = 256
 # An imaginary part this small beside the terms that made it is rounding.
 _ROUNDING = 1e-12
+# A number and its two indices.
+_BYTES_PER_NONZERO = 24
 
 
 def as_operand(value: Any, name: str = "A constant") -> Expression:
@@ -317,6 +320,7 @@ def reshape(X: Any, shape: int | Shape, order: str = "C") -> Expression:
 
 
 def identity(n: int) -> Expression:
+    require_memory(_BYTES_PER_NONZERO * n, f"An identity of size {n:,}", "Check the size.")
     return Constant(np.eye(n) if n <= 64 else scipy.sparse.eye_array(n, format="csr"), "I")
 
 

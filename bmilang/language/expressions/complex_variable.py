@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bmilang._console import prints_anywhere
 from bmilang.errors import ModelError
 from bmilang.language.expressions.attributes import checked_flags, checked_shape
 from bmilang.language.expressions.complex import Complex, part
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 PART_NAMES = (".real", ".imag")
 
 
+@prints_anywhere
 class ComplexVariable(Complex):
     def __init__(
         self,

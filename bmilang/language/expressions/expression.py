@@ -13,6 +13,7 @@ import numpy as np
 from bmilang.errors import ModelError
 from bmilang.language.data import Shape as Shape
 from bmilang.language.expressions import graph, printing
+from bmilang.language.expressions.pickling import PickledFlat
 from bmilang.numerics.arrays import Array, Matrix
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ def _binary(builder: Callable[[], Any], reflected: bool = False) -> Callable[[An
     return method
 
 
-class Expression:
+class Expression(PickledFlat):
     """A scalar, vector or matrix that depends on variables.
 
     Combine expressions, NumPy arrays and SciPy sparse matrices with ``+ - * / @ **``, ``.T`` and

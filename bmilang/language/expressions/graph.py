@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -18,8 +18,10 @@ Point = Mapping["Variable", Array]
 """A value for each variable, as a matrix."""
 
 
-def topological_order(roots: Iterable[Expression]) -> list[Expression]:
-    """List each node once, after its arguments."""
+def topological_order(
+    roots: Iterable[Expression], is_done: Callable[[Expression], bool] | None = None
+) -> list[Expression]:
+    """List each node once, after its arguments. The walk does not enter a node that is done."""
     order: list[Expression] = []
     seen: set[int] = set()
     stack = [(root, False) for root in reversed(list(roots))]
@@ -27,7 +29,7 @@ def topological_order(roots: Iterable[Expression]) -> list[Expression]:
         node, expanded = stack.pop()
         if expanded:
             order.append(node)
-        elif id(node) not in seen:
+        elif id(node) not in seen and not (is_done and is_done(node)):
             seen.add(id(node))
             stack.append((node, True))
             stack.extend((arg, False) for arg in reversed(node._args))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING
 
+from bmilang._console import for_console, one_line
 from bmilang.numerics.arrays import dense
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ Printed = tuple[str, int]
 
 
 def text(expression: Expression) -> str:
-    return Printer(as_latex=False).show(expression)
+    return for_console(Printer(as_latex=False).show(expression))
 
 
 def latex(expression: Expression) -> str:
@@ -40,6 +41,10 @@ def latex_name(name: str) -> str:
     special = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", "<": r"\lt ", ">": r"\gt "}
     special |= {" ": r"\ ", "`": "'"} | {char: "\\" + char for char in "{}$&#_%"}
     return r"\mathrm{" + "".join(special.get(c, c) for c in name if c.isprintable()) + "}"
+
+
+def _nonzero_terms(node: Expression) -> list[Expression]:
+    return [term for term in node._args if term._degree >= 0] or [node._args[0]]
 
 
 class Printer:
@@ -76,7 +81,7 @@ class Printer:
         return f"f({', '.join(self.show(arg) for arg in node._args)})", _ATOM
 
     def name(self, name: str) -> Printed:
-        return latex_name(name) if self.as_latex else name, _ATOM
+        return latex_name(name) if self.as_latex else one_line(name), _ATOM
 
     def constant(self, node: nodes.Constant) -> Printed:
         return self.name(node.name) if node.name else (self._numbers(node), _ATOM)
@@ -85,7 +90,12 @@ class Printer:
         return self._body(node._args[0])
 
     def sum(self, node: nodes.Add) -> Printed:
-        terms = [term for term in node._args if term._degree >= 0] or node._args[:1]
+        terms = _nonzero_terms(node)
+        # A sum that was built in a loop starts in the sums below it.
+        while type(terms[0]) is type(node) and terms[0]._display is None:
+            if len(terms) > 1 and len(terms[0]._args) <= _MOST_TERMS:
+                break
+            terms = [*_nonzero_terms(terms[0]), *terms[1 : _MOST_TERMS + 1]]
         if len(terms) == 1:
             return self._body(terms[0])
         shown = [self.show(term) for term in terms[:_MOST_TERMS]]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang._console import prints_anywhere
 from bmilang.errors import ModelError
 from bmilang.language.data import real_data, shape_text
 from bmilang.language.expressions.attributes import checked_flags, checked_shape
@@ -14,11 +15,15 @@ from bmilang.language.expressions.expression import Expression, Shape
 from bmilang.language.expressions.nodes import Constant
 from bmilang.language.expressions.printing import Printed, Printer
 from bmilang.numerics.arrays import Array, Vector, dense, is_sparse
+from bmilang.numerics.memory import require_memory
 
 # Declaration order fixes the order of the entries in x, and nothing else.
 _serials = itertools.count()
+# Its bounds and the places of its entries are dense. A small one is spared the question.
+_BYTES_PER_ENTRY, _ALWAYS_FITS = 32, 10_000
 
 
+@prints_anywhere
 class Variable(Expression):
     """An unknown scalar, vector or matrix.
 
@@ -69,6 +74,12 @@ class Variable(Expression):
         **more: Any,
     ) -> None:
         super().__init__(checked_shape(shape), (), 1)
+        if self.size > _ALWAYS_FITS:
+            require_memory(
+                _BYTES_PER_ENTRY * self.size,
+                f"A variable of shape {self.shape}",
+                "Check the shape.",
+            )
         self._serial = next(_serials)
         self.name = self._default_name(self._serial) if name is None else str(name)
         flags = checked_flags(self.name, self.shape, {"symmetric": symmetric, **more})

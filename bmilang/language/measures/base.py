@@ -6,11 +6,14 @@ import copy
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from importlib import import_module
 from typing import Any, NoReturn
 
 import numpy as np
 
+from bmilang._console import prints_anywhere
+from bmilang._limits import MEASURE_DEPTH, MEASURE_TERMS
 from bmilang.errors import ModelError
 from bmilang.language.atoms import entrywise
 from bmilang.language.constraints import ABSOLUTE_TOLERANCE, Check, Constraint
@@ -18,6 +21,7 @@ from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import as_expression, describe
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
+from bmilang.language.expressions.pickling import PickledFlat
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import dense
 
@@ -27,7 +31,8 @@ _ONLY_FROM_ABOVE = (
 )
 
 
-class Measure:
+@prints_anywhere
+class Measure(PickledFlat):
     """A scalar function of the variables, such as a norm, that is not smooth in general.
 
     Minimise it, or bound it with ``<=``. Positive multiples, sums, `maximum` and positive powers
@@ -44,6 +49,17 @@ class Measure:
     _is_nonnegative = False
     _is_black_box = False
     _parts: tuple[Measure, ...] = ()
+    # The levels of measures below it, and its leaves with each use counted.
+    _depth, _terms = 0, 1
+
+    @property
+    def _args(self) -> tuple[Measure, ...]:
+        return self._parts
+
+    def _set_size(self, depth: int, terms: int) -> None:
+        MEASURE_DEPTH.require(depth)
+        MEASURE_TERMS.require(terms)
+        self._depth, self._terms = depth, terms
 
     def _expressions(self) -> list[Expression]:
         return [expression for part in self._parts for expression in part._expressions()]
@@ -106,8 +122,7 @@ class Measure:
         return None if point is None else self._evaluate(point)
 
     def __add__(self, other: Any) -> Measure:
-        left, right = (m._parts if type(m) is Sum else (m,) for m in (self, as_measure(other)))
-        return Sum(left + right)
+        return Sum([self, as_measure(other)])
 
     __radd__ = __add__
 
@@ -236,6 +251,7 @@ class Weighted(Measure):
     """weight · measure ** exponent."""
 
     def __init__(self, measure: Measure, weight: float, exponent: float) -> None:
+        self._set_size(measure._depth + 1, measure._terms)
         self._parts, self.weight, self.exponent = (measure,), weight, exponent
         self._is_nonnegative = measure._is_nonnegative
 
@@ -256,6 +272,7 @@ class Weighted(Measure):
 
 class _WeightedByParameter(Measure):
     def __init__(self, measure: Measure, weight: Expression) -> None:
+        self._set_size(measure._depth + 1, measure._terms)
         self._parts, self._weight = (measure,), weight
         self._is_nonnegative = measure._is_nonnegative
 
@@ -276,9 +293,44 @@ class _WeightedByParameter(Measure):
         return f"({weight}){times}({self._parts[0]._label(as_latex)})"
 
 
-class Sum(Measure):
+class _Associative(Measure):
+    """Operands of its own kind are opened, but only on first use, so a loop takes linear time."""
+
+    def __init__(self, operands: Sequence[Measure]) -> None:
+        self._operands = tuple(operands)
+        # The largest entry of one array is no operand of the maximum around it.
+        self._is_plural = len(operands) > 1
+        depth = max((m._depth + (not self._opens(m)) for m in operands), default=0)
+        self._set_size(depth, sum(m._terms for m in operands))
+        self._has_formula = bool(operands) and all(m._is_algebraic for m in operands)
+
+    def _opens(self, operand: Measure) -> bool:
+        return isinstance(operand, type(self)) and operand._is_plural
+
+    @cached_property
+    def _parts(self) -> tuple[Measure, ...]:  # type: ignore[override]
+        parts, stack = [], list(reversed(self._operands))
+        while stack:
+            if self._opens(operand := stack.pop()):
+                stack += reversed(vars(operand).get("_parts") or vars(operand)["_operands"])
+            else:
+                parts.append(operand)
+        return tuple(parts)
+
+    @property
+    def _is_algebraic(self) -> bool:
+        return self._has_formula
+
+    def _mapped(self, change: Callable[[Expression], Expression]) -> Measure:
+        return type(self)([part._mapped(change) for part in self._parts])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_operands": self._parts}
+
+
+class Sum(_Associative):
     def __init__(self, parts: Sequence[Measure]) -> None:
-        self._parts = tuple(parts)
+        super().__init__(parts)
         self._is_nonnegative = all(part._is_nonnegative for part in parts)
 
     def _as_expression(self) -> Expression:
@@ -291,9 +343,9 @@ class Sum(Measure):
         return " + ".join(part._label(as_latex) for part in self._parts)
 
 
-class Maximum(Measure):
+class Maximum(_Associative):
     def __init__(self, parts: Sequence[Measure]) -> None:
-        self._parts = tuple(parts)
+        super().__init__(parts)
         self._is_nonnegative = any(part._is_nonnegative for part in parts)
 
     def _as_expression(self) -> Expression:

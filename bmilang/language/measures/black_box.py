@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from bmilang._console import one_line
 from bmilang.errors import ModelError
 from bmilang.language.diagrams.reduction import mapped
 from bmilang.language.expressions import graph
@@ -45,7 +46,7 @@ class BlackBox(Measure):
 
     def _label(self, as_latex: bool) -> str:
         name = getattr(self.function, "__name__", "function")
-        return latex_name(name) if as_latex else f"black_box({name})"
+        return latex_name(name) if as_latex else f"black_box({one_line(name)})"
 
 
 def value_at(item: Expression | System, point: Point) -> Any:

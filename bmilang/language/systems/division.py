@@ -1,10 +1,12 @@
 """Inverses, quotients and powers of systems."""
 
+import math
 import numbers
 from typing import Any
 
 import numpy as np
 
+from bmilang._limits import POLYNOMIAL_DEGREE, REPEATED_STATES
 from bmilang.errors import ModelError
 from bmilang.language.diagrams.blocks import Device, Diagram
 from bmilang.language.diagrams.connections import Inverse, Quotient, Series, Spread
@@ -30,14 +32,18 @@ def quotient(numerator: Any, denominator: Any) -> System:
 
 
 def power(system: System, exponent: Any) -> System:
-    if not (isinstance(exponent, numbers.Real) and float(exponent).is_integer()):
+    if not (isinstance(exponent, numbers.Real) and exponent % 1 == 0):
         raise ModelError(f"A power of a system must be a whole number, but it is {exponent!r:.40}.")
     _require_square(system, "power")
-    count = int(float(exponent))
+    count = math.floor(exponent)
     if count < 0:
         return quotient(np.eye(system.ninputs), power(system, -count))
     if count < 2:
         return system if count else gain(np.eye(system.ninputs), system.dt)
+    if system._diagram.has_matrices:
+        POLYNOMIAL_DEGREE.require(count * len((G := realisation(system._diagram)).powers))
+        REPEATED_STATES.require(count * G.states)
+    REPEATED_STATES.require(count)
     return built(Series(*[system._diagram] * count), [system])
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang._console import prints_anywhere
 from bmilang.errors import InputError, ModelError
 from bmilang.language.data import sample_time, shape_text, time_text
 from bmilang.language.diagrams.blocks import Block, Diagram
@@ -26,6 +27,7 @@ from bmilang.language.systems.statespace import (
 )
 
 
+@prints_anywhere
 class Plant:
     """A plant with disturbances w, controls u, performance outputs z and measurements y:
 

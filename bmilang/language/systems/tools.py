@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang._limits import ROOTS
 from bmilang.errors import InputError
 from bmilang.language.atoms.spectral import inv
 from bmilang.language.diagrams.blocks import Diagram
@@ -240,6 +241,7 @@ def makeweight(dcgain: float, crossover: Any, hfgain: float, dt: float = 0, orde
     at, level = _positive("The crossover frequency", at), _positive("The gain there", level)
     if not (isinstance(order, numbers.Integral) and order >= 1):
         raise InputError(f"order must be a whole number from 1 up, but it is {order!r:.40}.")
+    ROOTS.require(order)
     are_numbers = all(isinstance(g, numbers.Real) and math.isfinite(g) for g in (dcgain, hfgain))
     if not are_numbers:
         raise InputError("dcgain and hfgain must be finite numbers; scale the weight afterwards.")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang._limits import POLYNOMIAL_DEGREE, REPEATED_STATES, ROOTS
 from bmilang.errors import InputError, ModelError, ModelWarning
 from bmilang.language.atoms.blocks import hstack
 from bmilang.language.atoms.matrix import reshape
@@ -142,12 +143,14 @@ def transfer_matrix(num: Any, den: Any, dt: float = 0) -> Any:
     if rows * columns == 1:
         top = coefficient_list(num[0][0], "The numerator")
         if len(top) > len(coefficient_list(den[0][0], "The denominator")) > 0:
+            POLYNOMIAL_DEGREE.require(len(top) - 1)
             return formula(polynomial(top), dt) * transfer_matrix([[[1.0]]], den, dt)
     fractions = [_fraction(num[i][j], den[i][j], dt) for i in range(rows) for j in range(columns)]
     with _within_range():
         if len(fractions) == 1:
             return formula(_scalar(*fractions[0], dt), dt)
         if not holds_expression(fractions):
+            POLYNOMIAL_DEGREE.require(max(len(bottom) - 1 for _, bottom in fractions))
             factored = (Factored.of_coefficients(*map(np.ravel, pair)) for pair in fractions)
             table = [[next(factored) for _ in range(columns)] for _ in range(rows)]
             return _matrix(table, dt)
@@ -169,6 +172,7 @@ def coefficient_list(polynomial: Any, name: str) -> list[Any]:
     """The coefficients as 1×1 matrices, without leading zeros."""
     if isinstance(polynomial, Expression):
         polynomial = list(hstack([polynomial])) if polynomial.ndim < 2 else [polynomial]
+    REPEATED_STATES.require(len(polynomial) - 1 if _is_list(polynomial) else 0)
     found = []
     for item in polynomial if _is_list(polynomial) else [polynomial]:
         entry: Any = item if isinstance(item, Expression) else real_data(item, name)
@@ -204,6 +208,7 @@ def _scalar(numerator: list[Any], denominator: list[Any], dt: float) -> Realisat
     lead, *rest = denominator
     # The companion form of a finite impulse response is a delay line, which is exact.
     if not holds_expression(numerator + denominator) and np.any(rest):
+        POLYNOMIAL_DEGREE.require(len(rest))
         num, den = np.ravel(numerator), np.ravel(denominator)
         return from_roots(polynomial_roots(num), polynomial_roots(den), num[0] / den[0], dt > 0)
     if isinstance(lead, Expression) or lead.item() != 1:
@@ -243,6 +248,7 @@ def _roots(roots: Any, name: str) -> Vector:
         values = np.asarray(roots, dtype=complex).reshape(-1)
     except (TypeError, ValueError, ModelError):
         raise InputError(f"The {name} must be a list of numbers; for expressions use tf.") from None
+    ROOTS.require(len(values))
     if not np.isfinite(values).all():
         raise InputError(f"The {name} hold NaN or infinity; leave out a root at infinity.")
     if (pairs := paired(values)) is None:

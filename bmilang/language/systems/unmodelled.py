@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bmilang._limits import SCALING_ORDER
 from bmilang.errors import ModelError
 from bmilang.language.diagrams.matrices import join, product
 from bmilang.language.expressions import graph
@@ -61,6 +62,7 @@ def unmodelled(
         raise ModelError(f"size must be a whole number from 1 up, but it is {size!r:.40}.")
     if not (isinstance(order, numbers.Integral) and order >= 0 and order % 2 == 0):
         raise ModelError(f"The order of a scaling must be 0, 2, 4, ..., but it is {order!r:.40}.")
+    SCALING_ORDER.require(order)
     W = spread(in_common_time(weight)[0], size)
     marker = Block((W.noutputs, W.noutputs), name=name)
     marker.name, marker.sections = name or f"Delta{marker._serial}", int(order) // 2

@@ -122,9 +122,7 @@ class Lifting:
             wanted |= {_product((i,), (j,)) for j in self._unknowns(self.parts[k].coefficients)}
         for group in self._moments:
             wanted |= set(itertools.combinations_with_replacement(group, 2))
-        divisors = {
-            d for m in wanted for k in range(len(m) + 1) for d in itertools.combinations(m, k)
-        }
+        divisors = {divisor for monomial in wanted for divisor in _divisors(monomial)}
         return sorted(divisors, key=lambda m: (len(m), m))
 
     def _bound_rows(self) -> Iterable[Rows]:
@@ -199,6 +197,11 @@ class Lifting:
             _joined(cones),
             self._columns_boxed,
         )
+
+
+def _divisors(monomial: Monomial) -> Iterable[Monomial]:
+    powers = ([(i,) * k for k in range(power + 1)] for i, power in Counter(monomial).items())
+    return (sum(choice, ()) for choice in itertools.product(*powers))
 
 
 def _product(first: Monomial, second: Monomial) -> Monomial:

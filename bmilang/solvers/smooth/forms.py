@@ -9,6 +9,8 @@ from bmilang.solvers.smooth.tabulated import Tabulated
 
 # Up to so many entries of the variables, possible monomials and coefficients, a table is quickest.
 _MOST_ENTRIES, _MOST_MONOMIALS, _LARGEST_TABLE = 40, 20_000, 2_000_000
+# A table's Hessian takes a product for each pair of factors, so its cost is cubic in the degree.
+_HIGHEST_DEGREE = 20
 # Multiplying out a square such as (x - 1)² loses digits, which only a rough tolerance can spare.
 _ROUGH = 1e-3
 # Beyond this many variables, cheap straight steps beat dear curved ones,
@@ -29,7 +31,7 @@ def stacked_form(program: Program, tol: float) -> Stacked:
 
 def _is_small(program: Program) -> bool:
     count, degree = program.space.entry_count, program.model.degree
-    if count > _MOST_ENTRIES or not 1 < degree < math.inf:
+    if count > _MOST_ENTRIES or not 1 < degree <= _HIGHEST_DEGREE:
         return False
     monomials = math.comb(count + int(degree), count)
     rows = sum(math.prod(block.operator.shape) for block in program.blocks)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from bmilang._threads import no_warnings
 from bmilang.compiler.operators.operator import Operator
 from bmilang.numerics.arrays import Array, Matrix, Vector, symmetric, transposed
 from bmilang.numerics.linalg.balancing import power_of_two
@@ -143,8 +143,7 @@ class ConicForm:
                 constraints.append(G <= 0 if side == 1 else G.reshape((side, side), "C") << 0)
         problem = cvxpy.Problem(cvxpy.Minimize(self.c @ x), constraints)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with no_warnings:
                 problem.solve(**self._solver_options(seconds))
         except cvxpy.SolverError:
             return ConicAnswer("unknown")
