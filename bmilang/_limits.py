@@ -55,9 +55,10 @@ MEASURE_TERMS = SizeLimit(
     "the terms of a measure, with each use counted,",
     "Write 2 * m for m + m, or bound a measure that recurs by a variable and use that.",
 )
-# A relaxation has a variable for each divisor of each monomial.
+# The rows of a relaxation grow with the square of the degree, and its binomial coefficients stay
+# exact in floating point only up to 56.
 GLOBAL_DEGREE = SizeLimit(
-    200, 'the degree of a polynomial under "global"', 'Lower the degree, or use method="auto".'
+    40, 'the degree of a polynomial under "global"', 'Lower the degree, or use method="auto".'
 )
 # Boxes are searched for up to nine gains; some more may still meet a bound from elsewhere.
 GLOBAL_GAINS = SizeLimit(

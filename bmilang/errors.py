@@ -3,11 +3,18 @@
 from bmilang._console import for_console
 
 
-class BmilangError(Exception):
-    """The base of every error that bmilang raises on purpose."""
+class _Printable(Exception):
+    """Its message may quote names from anywhere."""
 
     def __str__(self) -> str:
         return for_console(super().__str__())
+
+    def __repr__(self) -> str:
+        return for_console(super().__repr__())
+
+
+class BmilangError(_Printable):
+    """The base of every error that bmilang raises on purpose."""
 
 
 class ModelError(BmilangError, ValueError):
@@ -26,8 +33,5 @@ class MissingExtraError(BmilangError, ImportError):
     """A feature needs an optional dependency that is not installed."""
 
 
-class ModelWarning(UserWarning):
+class ModelWarning(_Printable, UserWarning):
     """A model or a solution that is legal but probably not what was intended."""
-
-    def __str__(self) -> str:
-        return for_console(super().__str__())

@@ -1,6 +1,6 @@
 """Turning measures and their bounds into criteria."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +39,21 @@ def margin_of(constraint: Constraint, weight: float) -> float:
     return STRICT_MARGIN if constraint._margin is None else weight * constraint._margin
 
 
+def _distinct_parts(measure: Measure) -> Sequence[Measure]:
+    """A measure that a loop has added many times is evaluated once."""
+    if not isinstance(measure, Sum):
+        return list(dict.fromkeys(measure._parts))
+    weights: dict[Measure, float] = {}
+    for part in measure._parts:
+        if isinstance(part, Weighted) and part.exponent == 1:
+            weights[part._parts[0]] = weights.get(part._parts[0], 0.0) + part.weight
+        else:
+            weights[part] = weights.get(part, 0.0) + 1
+    if len(weights) == len(measure._parts):
+        return measure._parts
+    return [part if weight == 1 else part * weight for part, weight in weights.items()]
+
+
 @dataclass
 class Lowering:
     tape: Tape
@@ -55,7 +70,7 @@ class Lowering:
         return criterion
 
     def _lowered(self, measure: Measure) -> Criterion:
-        parts = [self.criterion(part) for part in measure._parts]
+        parts = [self.criterion(part) for part in _distinct_parts(measure)]
         match measure:
             case LargestEntry():
                 return TopEntry(self.operator(measure.expression))

@@ -14,7 +14,7 @@ from bmilang.compiler.space import Space
 from bmilang.language.expressions.atom import Atom
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import topological_order
-from bmilang.language.expressions.nodes import LinearMap, MatMul
+from bmilang.language.expressions.nodes import Add, LinearMap, MatMul
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, Matrix, Vector, dense
 from bmilang.numerics.linalg.monomials import ONE, distinct_monomials
@@ -90,6 +90,8 @@ def _mapped(function: Callable[[Array], Array], Q: Matrix, size: int) -> Matrix:
 
 def _linear(node: Expression, index: int, part: Polynomial) -> Polynomial:
     """What one argument contributes to a linear node."""
+    if isinstance(node, Add):
+        return part
     if isinstance(node, LinearMap):
         return Polynomial(part.monomials, scipy.sparse.csr_array(node.S) @ part.coefficients)
 

@@ -8,6 +8,7 @@ from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
 from bmilang.language.atoms.matrix import eye
 from bmilang.language.constraints import Constraint, Inequality, MatrixInequality
+from bmilang.language.expressions.algebra import as_expression, concatenated
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
@@ -20,6 +21,22 @@ from bmilang.language.measures.base import (
     Weighted,
 )
 from bmilang.language.measures.lambda_max import LambdaMax
+
+# Apart, each has a weight of its own. Reading a bundle takes time in the square of its length.
+_MOST_APART, _BUNDLE = 1000, 100
+
+
+def bundled(added: list[Constraint]) -> list[Constraint]:
+    """Very many scalar inequalities as fewer vectors, since each constraint costs a pass over x."""
+    scalars = {
+        id(c): c.expression for c in added if type(c) is Inequality and c.expression.size == 1
+    }
+    if len(scalars) <= _MOST_APART:
+        return added
+    rows = list(scalars.values())
+    vectors = (concatenated(rows[k : k + _BUNDLE]) for k in range(0, len(rows), _BUNDLE))
+    others = [c for c in added if id(c) not in scalars]
+    return [*others, *(Inequality(vector, as_expression(0.0)) for vector in vectors)]
 
 
 class BoundMaxima(Rewrite):
@@ -42,7 +59,7 @@ class BoundMaxima(Rewrite):
         constraints = [
             self._bound(c) if isinstance(c, MeasureBound) else c for c in model.constraints
         ]
-        return replace(model, cost=cost, constraints=(*constraints, *self._added))
+        return replace(model, cost=cost, constraints=(*constraints, *bundled(self._added)))
 
     def lift(self, point: Point) -> Point:
         """Extend a point of the original model, with each new variable just above its maximum."""

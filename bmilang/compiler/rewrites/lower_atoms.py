@@ -7,13 +7,13 @@ import numpy as np
 from bmilang.compiler.model import Model
 from bmilang.compiler.recognition.curvature import Curvature
 from bmilang.compiler.rewrites.automatic import STRUCTURAL
-from bmilang.compiler.rewrites.bound_maxima import BoundMaxima
+from bmilang.compiler.rewrites.bound_maxima import BoundMaxima, bundled
 from bmilang.compiler.rewrites.chain import Answer, Chain, Rewrite
 from bmilang.compiler.rewrites.change_variables.rewrite import ChangeVariables
 from bmilang.language.constraints import Constraint
 from bmilang.language.expressions.atom import Atom
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.graph import Point, evaluate, substitute, topological_order
+from bmilang.language.expressions.graph import Point, Substitution, node_values, topological_order
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import dense
 
@@ -42,16 +42,19 @@ class LowerAtoms(Rewrite):
     def _lower(self, curvature: Curvature) -> Model:
         model, added = self._plain.model, list[Constraint]()
         meanings: dict[Expression, Expression] = {}
+        change = Substitution({})
         for atom in (n for n in topological_order(model.expressions()) if isinstance(n, Atom)):
             if atom in curvature.favoured and atom.rule.cone is not None:
-                level, cones = atom.rule.cone(*(substitute(X, meanings) for X in atom.operands))
-                meanings[atom], added = level, added + cones
+                level, cones = atom.rule.cone(*map(change, atom.operands))
+                meanings[atom] = level
+                added += cones
                 if isinstance(level, Variable):
                     self._levels[level] = atom
             else:
-                meanings[atom] = substitute(atom.formula, meanings)
+                meanings[atom] = change(atom.formula)
+            change.add(atom, meanings[atom])
         lowered = model.substituted(meanings)
-        return replace(lowered, constraints=(*lowered.constraints, *added))
+        return replace(lowered, constraints=(*lowered.constraints, *bundled(added)))
 
     def accepts(self) -> bool:
         return self._lowered is not None
@@ -62,11 +65,15 @@ class LowerAtoms(Rewrite):
 
     def lift(self, point: Point) -> Point:
         lifted = dict(self._plain.lift(point))
+        known: dict[Expression, None] = {}
+        for node in topological_order(self._levels.values()):
+            if (node in point) if node._is_variable else all(arg in known for arg in node._args):
+                known[node] = None
+        with np.errstate(all="ignore"):
+            values = node_values(list(known), point)
         for level, atom in self._levels.items():
-            if all(variable in point for variable in atom.variables()):
-                value = dense(evaluate(atom, point))
-                if np.isfinite(value).all():
-                    lifted[level] = value + atom.rule.curvature * _ROOM * (abs(value) + _ROOM)
+            if atom in known and np.isfinite(value := dense(values[id(atom)])).all():
+                lifted[level] = value + atom.rule.curvature * _ROOM * (abs(value) + _ROOM)
         return lifted
 
     def invert(self, answer: Answer) -> Answer:

@@ -1,10 +1,11 @@
 """Reading values off a point."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from bmilang._console import for_console
 from bmilang.errors import ModelError
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
@@ -55,13 +56,17 @@ def _named_owners(variables: list[Variable]) -> dict[str, Any]:
     return named
 
 
+def unknown_name(name: str, known: Iterable[str]) -> KeyError:
+    return KeyError(for_console(f"There is no variable {name!r}; there are {', '.join(known)}."))
+
+
 @np.errstate(all="ignore")
 def look_up(item: Any, point: Point) -> Any:
     """The value of a name, an expression, a system or a measure."""
     if isinstance(item, str):
         named = values_by_name(point)
         if item not in named:
-            raise KeyError(f"There is no variable {item!r}; there are {', '.join(named)}.")
+            raise unknown_name(item, named)
         return named[item]
     if not isinstance(item, Expression | System | Measure | StabilityRadius):
         raise ModelError(

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from bmilang._atomic import atomic_write
 from bmilang._console import for_console, prints_anywhere
 from bmilang.driver.results.display import aligned, html_facts, matrix_text
-from bmilang.driver.results.evaluation import given_value, look_up, unique_names
+from bmilang.driver.results.evaluation import given_value, look_up, unique_names, unknown_name
 from bmilang.driver.results.format import encode, json_text
 from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.running.monitor import Record, relative_gap
@@ -144,7 +144,7 @@ class Result:
             return look_up(item, point)
         named = {**self.parameters, **self.values}
         if item not in named:
-            raise KeyError(f"There is no variable {item!r}; there are {', '.join(named)}.")
+            raise unknown_name(item, named)
         return named[item]
 
     def _point_by_name(self, item: Any) -> Point:

@@ -40,7 +40,7 @@ class FullOrderBound(LowerBound):
     def of(cls, cost: Measure, budget: Budget) -> FullOrderBound:
         norms: dict[Measure, tuple[AnyOrder, float, Any]] = {}
         with budget.share(PREPARING), suppress(OutOfTime), budget.setting_up():
-            for norm in filter(_has_bound, cost._leaves()):
+            for norm in filter(_has_bound, dict.fromkeys(cost._leaves())):
                 if found := controlled_plant(norm):
                     best = AnyOrder.of(found.plant, isinstance(norm, H2Norm))
                     norms[norm] = best, best.bound(budget.deadline), best.witness(budget.deadline)

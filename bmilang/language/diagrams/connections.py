@@ -27,6 +27,11 @@ from bmilang.language.diagrams.wiring import (
 )
 from bmilang.language.expressions.expression import Expression
 
+# So many terms of a long sum become one, so that a sum built in a loop is a shallow tree.
+_BUNDLE = 256
+# A sum in brackets is kept as it was written, unless it is this deep or long.
+_AS_WRITTEN = 16
+
 
 class Series(Diagram):
     """The signal passes through the parts in their order."""
@@ -46,8 +51,26 @@ class Quotient(Series):
 
 
 class Sum(Diagram):
-    def __init__(self, *parts: Diagram) -> None:
+    def __init__(self, *parts: Diagram, rank: int = 0) -> None:
+        """`rank` counts the levels of bundles in a bundle, and is 0 for any other sum."""
         super().__init__(parts[0].shape, parts[0].dt, parts)
+        self.rank = rank
+
+    @staticmethod
+    def extended(first: Diagram, second: Diagram, opens_first: bool, opens_second: bool) -> Sum:
+        """first + second. Terms of one rank at either end are bundled, as digits carry."""
+        opens_second &= max(second.depth, len(second.parts)) > _AS_WRITTEN
+        terms = [
+            *(first.parts if opens_first and isinstance(first, Sum) else [first]),
+            *(second.parts if opens_second and isinstance(second, Sum) else [second]),
+        ]
+        for end in (slice(-_BUNDLE, None), slice(_BUNDLE)):
+            while len(terms) >= _BUNDLE:
+                ranks = {getattr(term, "rank", 0) for term in terms[end]}
+                if len(ranks) > 1:
+                    break
+                terms[end] = [Sum(*terms[end], rank=ranks.pop() + 1)]
+        return Sum(*terms)
 
     def assembled(self, parts: list[Realisation]) -> Realisation:
         return realisations.in_parallel(*parts)

@@ -100,6 +100,11 @@ def response(diagram: Diagram, points: Array, at: Point) -> Array:
     if own.is_block:
         return response(own.parts[0], points, at)
     if own.has_matrices and _ports(own) > MOST_PORTS:
+        if isinstance(own, Sum):
+            with np.errstate(all="ignore"):
+                T = np.sum([response(part, points, at) for part in own.parts], axis=0)
+            if np.isfinite(T).all():
+                return T
         return realisation(diagram).response(points, at)
     wiring = _wiring(diagram)
     blocks = [b for b in dict.fromkeys(wiring.blocks.values()) if not isinstance(b, Balance)]

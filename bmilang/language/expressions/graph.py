@@ -105,12 +105,19 @@ class Substitution:
         self._copies = {id(old): new for old, new in replacements.items()}
         # An id stands for its node only while that is alive.
         self._originals: list[Any] = list(replacements)
+        self._met: set[int] = set()
+
+    def add(self, old: Expression, new: Expression) -> None:
+        """One more replacement, for a node that no call has met yet."""
+        self._copies[id(old)] = new
+        self._originals.append(old)
 
     def __call__(self, expression: Expression) -> Expression:
-        copies = self._copies
+        copies, met = self._copies, self._met
         self._originals.append(expression)
-        for node in topological_order([expression]):
-            if id(node) not in copies and any(id(arg) in copies for arg in node._args):
+        for node in topological_order([expression], lambda n: id(n) in copies or id(n) in met):
+            met.add(id(node))
+            if any(id(arg) in copies for arg in node._args):
                 copies[id(node)] = _with_args(node, [copies.get(id(a), a) for a in node._args])
         return copies.get(id(expression), expression)
 

@@ -26,8 +26,6 @@ from bmilang.language.systems.statespace import StateSpace, gain
 _DEEPEST = 50
 # A few channels of a wider system are a block of their own, whose wiring is small enough to study.
 _WIDEST = 100
-# Sums are kept flat up to this length, so that one built in a loop gives a shallow diagram.
-_LONGEST_FLAT_SUM = 256
 
 
 def series(first: Any, *others: Any) -> Any:
@@ -248,9 +246,8 @@ def _in_parallel(G: System, H: System) -> System:
             f"Cannot add a system with {_ports(G)} and one with {_ports(H)}. For a multiple of "
             "the identity write k * np.eye(n)."
         )
-    is_flat = isinstance(first, Sum) and len(first.parts) < _LONGEST_FLAT_SUM
-    terms = first.parts if is_flat and isinstance(G, StateSpace) else [first]
-    return built(Sum(*terms, second), [G, H])
+    are_proper = isinstance(G, StateSpace), isinstance(H, StateSpace)
+    return built(Sum.extended(first, second, *are_proper), [G, H])
 
 
 def _ports(system: System) -> str:

@@ -8,6 +8,7 @@ the factors 1 ± t are then the same rows in every box; for two unknowns they ar
 from __future__ import annotations
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -150,17 +151,18 @@ class Lifting:
         coefficients = -packed(1.0 * (places == np.arange(len(self.monomials))[:, None, None])).T
         return Rows(Cone("matrix", len(coefficients)), coefficients)
 
-    def _binomial_terms(self) -> tuple[Array, Array]:
-        """For each term of each Π(centre + radius t): its place in a table, and its factors."""
+    def _binomial_terms(self) -> tuple[Array, Array, Vector]:
+        """Each term of each Π(centre + radius t): its place in a table, factors and multiplicity."""
         size, width = len(self.scales), max(map(len, self.problem.monomials))
-        places, factors = [], []
+        places, factors, counts = [], [], []
         for row, monomial in enumerate(self.problem.monomials):
-            for chosen in itertools.product((0, 1), repeat=len(monomial)):
-                column = self.place[tuple(itertools.compress(monomial, chosen))]
-                places.append(row * len(self.monomials) + column)
-                own = [i + size * is_t for i, is_t in zip(monomial, chosen, strict=True)]
+            powers = Counter(monomial)
+            for divisor in _divisors(monomial):
+                places.append(row * len(self.monomials) + self.place[divisor])
+                own = [*(powers - Counter(divisor)).elements(), *(i + size for i in divisor)]
                 factors.append(own + [2 * size] * (width - len(own)))
-        return np.array(places), np.array(factors, int)
+                counts.append(math.prod(math.comb(n, divisor.count(i)) for i, n in powers.items()))
+        return np.array(places), np.array(factors, int), np.array(counts, float)
 
     def frame(self, low: Vector, high: Vector) -> tuple[Vector, Vector]:
         """x = centre + radius t."""
@@ -171,10 +173,10 @@ class Lifting:
 
     def relaxed(self, low: Vector, high: Vector) -> Conic:
         """Its first rows are those of `parts`; the bounds of the unknowns follow."""
-        places, factors = self._expansion
+        places, factors, counts = self._expansion
         shape = len(self.problem.monomials), len(self.monomials)
         values = np.concatenate([*self.frame(low, high), [1.0]])[factors].prod(axis=1)
-        T = np.bincount(places, values, shape[0] * shape[1]).reshape(shape)
+        T = np.bincount(places, counts * values, shape[0] * shape[1]).reshape(shape)
         own = [
             _balanced(p.cone, p.coefficients @ T, abs(p.coefficients) @ abs(T)) for p in self.parts
         ]
