@@ -152,7 +152,7 @@ class Lifting:
         return Rows(Cone("matrix", len(coefficients)), coefficients)
 
     def _binomial_terms(self) -> tuple[Array, Array, Vector]:
-        """Each term of each Π(centre + radius t): its place in a table, factors and multiplicity."""
+        """Each term of each Π(centre + radius t): its place in a table, factors and count."""
         size, width = len(self.scales), max(map(len, self.problem.monomials))
         places, factors, counts = [], [], []
         for row, monomial in enumerate(self.problem.monomials):
