@@ -20,7 +20,7 @@ class SizeLimit(NamedTuple):
             )
 
 
-# Refining the roots, and multiplying polynomial systems, take a minute at this degree.
+# Refining the roots takes ten seconds at half this degree.
 POLYNOMIAL_DEGREE = SizeLimit(
     1000,
     "the degree of a polynomial in s or z",

@@ -154,10 +154,11 @@ def _lagrangian(space: Space, terms: Sequence[Multiplier]) -> Lagrangian:
         if isinstance(node, Variable):
             gradient[space.windows[node]] = node._unpack_adjoint(G)
             sizes[space.windows[node]] = _entry_sums(node, size)
+        inputs, input_sizes = ([known[id(a)] for a in node._args] for known in (values, magnitudes))
         for index, arg in enumerate(node._args):
             if arg._degree > 0:
-                own = node._backward(index, G, [values[id(a)] for a in node._args])
-                summed = node._backward(index, size, [magnitudes[id(a)] for a in node._args])
+                own = node._backward(index, G, inputs)
+                summed = node._backward(index, size, input_sizes)
                 add(arg, own, abs(summed))
     sizes = space.scale * (sizes if space.basis is None else abs(space.basis).T @ sizes)
     return Lagrangian(float(constant), float(constant_size), space.pull_back(gradient), sizes)

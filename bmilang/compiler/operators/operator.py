@@ -44,6 +44,14 @@ class Operator:
     def space(self) -> Space:
         return self._tape.space
 
+    def positions(self) -> Array:
+        """The entries of x that it may depend on."""
+        if self.space.basis is not None:
+            return np.arange(self.space.size)
+        nodes = (self._tape.steps[slot].node for slot in self._schedule)
+        own = [self.space.positions(node) for node in nodes if isinstance(node, Variable)]
+        return np.concatenate([np.zeros(0, int), *own])
+
     def value(self, x: Array) -> Array:
         F = dense(self._tape.run(self._schedule, x)[self._slot])
         return F if F.ndim == x.ndim + 1 else np.broadcast_to(F, (*x.shape[:-1], *self.shape))

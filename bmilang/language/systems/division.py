@@ -16,6 +16,7 @@ from bmilang.language.systems.improper import System, system_of
 from bmilang.language.systems.interconnect import built, connected, in_series
 from bmilang.language.systems.statespace import gain
 from bmilang.language.systems.transfer import transfer_matrix, zpk
+from bmilang.numerics.arrays import is_sparse
 
 
 def quotient(numerator: Any, denominator: Any) -> System:
@@ -35,14 +36,14 @@ def power(system: System, exponent: Any) -> System:
     if not (isinstance(exponent, numbers.Real) and exponent % 1 == 0):
         raise ModelError(f"A power of a system must be a whole number, but it is {exponent!r:.40}.")
     _require_square(system, "power")
-    count = math.floor(exponent)
+    count: int = math.floor(exponent)  # type: ignore[assignment]
     if count < 0:
         return quotient(np.eye(system.ninputs), power(system, -count))
     if count < 2:
         return system if count else gain(np.eye(system.ninputs), system.dt)
     if system._diagram.has_matrices:
         POLYNOMIAL_DEGREE.require(count * len((G := realisation(system._diagram)).powers))
-        REPEATED_STATES.require(count * G.states)
+        REPEATED_STATES.require(0 if is_sparse(G.A) else count * G.states)
     REPEATED_STATES.require(count)
     return built(Series(*[system._diagram] * count), [system])
 

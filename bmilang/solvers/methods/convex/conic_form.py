@@ -202,8 +202,10 @@ def _coefficients(operator: Operator) -> Matrix:
     x = np.zeros(n)
     chunk = max(1, _CHUNK_ENTRIES // max(entries, n))
     parts = [scipy.sparse.csr_array((0, entries))]
-    for start in range(0, n, chunk):
-        directions = np.eye(min(chunk, n - start), n, start)
+    used = operator.positions()
+    for start in range(0, len(used), chunk):
+        directions = 1.0 * (used[start : start + chunk, None] == np.arange(n))
         J = operator.derivative(x, directions).reshape(len(directions), entries)
         parts.append(scipy.sparse.csr_array(J))
-    return scipy.sparse.vstack(parts).T.tocsr()
+    placed = scipy.sparse.eye_array(n, format="csr")[used]
+    return (scipy.sparse.vstack(parts).T @ placed).tocsr().sorted_indices()
