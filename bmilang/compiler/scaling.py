@@ -12,7 +12,7 @@ from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
 from bmilang.compiler.space import Space
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.functions import Exponential, SmoothMaximum
+from bmilang.language.expressions.functions import Exponential, MatrixExponential, SmoothMaximum
 from bmilang.language.expressions.graph import Point
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.linalg.balancing import power_of_two
@@ -81,7 +81,7 @@ def _affine_operands(
 ) -> Iterator[tuple[Operator, bool]]:
     """Those of the nonlinear nodes, and whether each is an exponent."""
     for node, X in affine_operands(expressions):
-        yield Operator(X, tape), isinstance(node, Exponential | SmoothMaximum)
+        yield Operator(X, tape), isinstance(node, Exponential | MatrixExponential | SmoothMaximum)
 
 
 def _exponent_limits(

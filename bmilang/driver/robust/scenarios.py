@@ -16,7 +16,6 @@ from bmilang.compiler.evidence.base import LowerBound, without_floor
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.bound_decay import BoundDecay
 from bmilang.compiler.rewrites.chain import Answer
-from bmilang.compiler.stated import nominal_of
 from bmilang.driver.judging.verify import Robustness
 from bmilang.driver.options import Options
 from bmilang.driver.results.worst_case import Scenario, WorstCase
@@ -26,7 +25,7 @@ from bmilang.driver.running.budget import LEADING, NOT_IMPROVED, Budget, Candida
 from bmilang.driver.running.monitor import INTERRUPTED, relative_gap
 from bmilang.language.expressions.graph import Point, variables_of
 from bmilang.language.measures.base import maximum
-from bmilang.language.uncertainty import uncertain_among
+from bmilang.language.uncertainty import nominal_of, uncertain_among
 
 _MOST_ROUNDS = 40
 # A worst case that is within this share of the scenarios' own is not worth another round: for the
@@ -47,6 +46,8 @@ class _Round:
     conditions: list[Finding]
     is_on_floor: bool
     bounds: list[float] | None = None
+    # Whether it lies so near a limit that a later round had to leave room for a proof.
+    is_too_near: bool = False
 
     @property
     def violation(self) -> float:
@@ -188,7 +189,10 @@ class _Design:
     def _learn(self, latest: _Round) -> bool:
         """Add what the design has missed, and say if there was any."""
         news = not self._is_settled(latest) and self.cost.add(latest.cost.at)  # type: ignore[union-attr]
-        return any([news, *(finding.teach() for finding in latest.conditions)])
+        had_spare = [bool(condition.spare.any()) for condition in self.conditions]
+        news = any([news, *(finding.teach() for finding in latest.conditions)])
+        latest.is_too_near |= had_spare != [condition.spare.any() for condition in self.conditions]
+        return news
 
     def _prove(self, latest: _Round) -> None:
         accuracies = (bound.accuracy for bound in latest.design.answer.of_kind(LowerBound))
@@ -206,7 +210,7 @@ class _Design:
             is_proved = found is self.rounds[-1] and found.bounds is not None
             is_designed = self.rounds[0].design.answer.notes != (NOT_IMPROVED,)
             bonus = is_proved * is_designed * _SETTLED_LOOP * min(abs(found.worst_cost), 1e300)
-            is_tolerated = any(c.is_tolerated for c in found.conditions)
+            is_tolerated = found.is_too_near or any(c.is_tolerated for c in found.conditions)
             return found.violation, is_tolerated, found.worst_cost - bonus
 
         best = min(reversed(self.rounds), key=rank, default=None)
