@@ -1,7 +1,19 @@
 """The errors and the warning that bmilang raises on purpose."""
 
+from bmilang._console import for_console
 
-class BmilangError(Exception):
+
+class _Printable(Exception):
+    """Its message may quote names from anywhere."""
+
+    def __str__(self) -> str:
+        return for_console(super().__str__())
+
+    def __repr__(self) -> str:
+        return for_console(super().__repr__())
+
+
+class BmilangError(_Printable):
     """The base of every error that bmilang raises on purpose."""
 
 
@@ -10,7 +22,7 @@ class ModelError(BmilangError, ValueError):
 
 
 class TooLargeError(ModelError):
-    """A dense method was asked for on a problem that does not fit in memory."""
+    """An input is beyond a stated limit, or a dense method would not fit in memory."""
 
 
 class InputError(BmilangError, ValueError):
@@ -21,5 +33,5 @@ class MissingExtraError(BmilangError, ImportError):
     """A feature needs an optional dependency that is not installed."""
 
 
-class ModelWarning(UserWarning):
+class ModelWarning(_Printable, UserWarning):
     """A model or a solution that is legal but probably not what was intended."""

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from bmilang._console import prints_anywhere
 from bmilang.errors import ModelError
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array
 
 
+@prints_anywhere
 class Uncertain(Variable):
     """A scalar that goes wherever a number does, and takes every value in a range.
 

@@ -14,13 +14,16 @@ from bmilang.compiler.space import Space
 from bmilang.language.expressions.atom import Atom
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import topological_order
-from bmilang.language.expressions.nodes import LinearMap, MatMul
+from bmilang.language.expressions.nodes import Add, LinearMap, MatMul
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, Matrix, Vector, dense
 from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.linalg.monomials import ONE, distinct_monomials
+from bmilang.numerics.memory import require_memory
 
 _CHUNK_ENTRIES = 2_000_000
+# The table of factors, and the copies that sorting it makes.
+_BYTES_PER_FACTOR = 32.0
 
 
 class Polynomial(NamedTuple):
@@ -89,6 +92,8 @@ def _mapped(function: Callable[[Array], Array], Q: Matrix, size: int) -> Matrix:
 
 def _linear(node: Expression, index: int, part: Polynomial) -> Polynomial:
     """What one argument contributes to a linear node."""
+    if isinstance(node, Add):
+        return part
     if isinstance(node, LinearMap):
         return Polynomial(part.monomials, scipy.sparse.csr_array(node.S) @ part.coefficients)
 
@@ -111,6 +116,13 @@ def _product(node: Expression, left: Polynomial, right: Polynomial) -> Polynomia
         inner = math.prod(node._args[0]._dims)
         left_keys, right_keys = L.row, R.row % inner
         row, column = np.zeros(L.nnz, int), R.row
+    pairs = np.bincount(left_keys, minlength=inner) @ np.bincount(right_keys, minlength=inner)
+    degree = left.monomials.shape[1] + right.monomials.shape[1]
+    require_memory(
+        _BYTES_PER_FACTOR * pairs * degree,
+        f"Multiplying out {node!s:.60}",
+        "Name its factors by new variables.",
+    )
     meetings = (_selection(left_keys, inner) @ _selection(right_keys, inner).T).tocoo()
     a, b = meetings.row, meetings.col
     factors = np.hstack([left.monomials[L.col[a]], right.monomials[R.col[b]]])

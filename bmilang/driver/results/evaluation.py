@@ -1,10 +1,11 @@
 """Reading values off a point."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from bmilang._console import for_console
 from bmilang.errors import ModelError
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
@@ -45,13 +46,18 @@ def given_value(values: Mapping[Any, Any], name: str, variable: Variable) -> Any
 
 def _named_owners(variables: list[Variable]) -> dict[str, Any]:
     named: dict[str, Any] = {}
+    counts: dict[str, int] = {}
     for variable in dict.fromkeys(variable._owner for variable in variables):
-        name, count = variable.name, 1
+        name = variable.name
         while name in named:
-            count += 1
-            name = f"{variable.name}#{count}"
+            counts[variable.name] = counts.get(variable.name, 1) + 1
+            name = f"{variable.name}#{counts[variable.name]}"
         named[name] = variable
     return named
+
+
+def unknown_name(name: str, known: Iterable[str]) -> KeyError:
+    return KeyError(for_console(f"There is no variable {name!r}; there are {', '.join(known)}."))
 
 
 @np.errstate(all="ignore")
@@ -60,7 +66,7 @@ def look_up(item: Any, point: Point) -> Any:
     if isinstance(item, str):
         named = values_by_name(point)
         if item not in named:
-            raise KeyError(f"There is no variable {item!r}; there are {', '.join(named)}.")
+            raise unknown_name(item, named)
         return named[item]
     if not isinstance(item, Expression | System | Measure | StabilityRadius):
         raise ModelError(

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from bmilang._atomic import atomic_write
+from bmilang._console import for_console, prints_anywhere
 from bmilang.driver.results.display import aligned, html_facts, matrix_text
-from bmilang.driver.results.evaluation import given_value, look_up, unique_names
+from bmilang.driver.results.evaluation import given_value, look_up, unique_names, unknown_name
 from bmilang.driver.results.format import encode, json_text
 from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.running.monitor import Record, relative_gap
@@ -34,6 +35,7 @@ Status = Literal[
 _GAP_SHOWN = 1e-5
 
 
+@prints_anywhere
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve. ``result[item]`` evaluates an expression, system, measure or name.
@@ -119,6 +121,12 @@ class Result:
     _constraints: tuple[Any, ...] = ()
     _structure: StateSpace | None = None
 
+    def __post_init__(self) -> None:
+        # These are printed as they are, and hold names, or the words of a loaded file.
+        object.__setattr__(self, "message", for_console(self.message))
+        for name in ("failures", "assumptions"):
+            object.__setattr__(self, name, tuple(map(for_console, getattr(self, name))))
+
     @property
     def gap(self) -> float | None:
         """The relative distance from `value` to `bound`; None if either is missing."""
@@ -136,7 +144,7 @@ class Result:
             return look_up(item, point)
         named = {**self.parameters, **self.values}
         if item not in named:
-            raise KeyError(f"There is no variable {item!r}; there are {', '.join(named)}.")
+            raise unknown_name(item, named)
         return named[item]
 
     def _point_by_name(self, item: Any) -> Point:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang._console import prints_anywhere
 from bmilang.driver.options import Options
 from bmilang.driver.results.worst_case import Scenario
 from bmilang.driver.robust.analysis import at_current_values
@@ -34,6 +35,7 @@ _SHARE_OF_GAP = 0.05
 _RAY_POINTS, _RAY_TOLERANCE = 16, 1e-9
 
 
+@prints_anywhere
 class RobustMargin(float):
     """The factor up to which a loop is stable, as a number.
 

@@ -35,7 +35,7 @@ class FullOrderBound(LowerBound):
     def of(cls, cost: Measure, budget: Budget) -> FullOrderBound:
         norms = {}
         with budget.share(PREPARING):
-            for norm in filter(_has_bound, cost._leaves()):
+            for norm in filter(_has_bound, dict.fromkeys(cost._leaves())):
                 if found := controlled_plant(norm):
                     best = AnyOrder.of(found.plant, isinstance(norm, H2Norm))
                     norms[norm] = best.plant, best.witness(budget.deadline)

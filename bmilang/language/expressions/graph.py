@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -20,8 +20,10 @@ Point = Mapping["Variable", Array]
 CANCELLED = 1e-12
 
 
-def topological_order(roots: Iterable[Expression]) -> list[Expression]:
-    """List each node once, after its arguments."""
+def topological_order(
+    roots: Iterable[Expression], is_done: Callable[[Expression], bool] | None = None
+) -> list[Expression]:
+    """List each node once, after its arguments. The walk does not enter a node that is done."""
     order: list[Expression] = []
     seen: set[int] = set()
     stack = [(root, False) for root in reversed(list(roots))]
@@ -29,7 +31,7 @@ def topological_order(roots: Iterable[Expression]) -> list[Expression]:
         node, expanded = stack.pop()
         if expanded:
             order.append(node)
-        elif id(node) not in seen:
+        elif id(node) not in seen and not (is_done and is_done(node)):
             seen.add(id(node))
             stack.append((node, True))
             stack.extend((arg, False) for arg in reversed(node._args))
@@ -111,12 +113,19 @@ class Substitution:
         self._copies = {id(old): new for old, new in replacements.items()}
         # An id stands for its node only while that is alive.
         self._originals: list[Any] = list(replacements)
+        self._met: set[int] = set()
+
+    def add(self, old: Expression, new: Expression) -> None:
+        """One more replacement, for a node that no call has met yet."""
+        self._copies[id(old)] = new
+        self._originals.append(old)
 
     def __call__(self, expression: Expression) -> Expression:
-        copies = self._copies
+        copies, met = self._copies, self._met
         self._originals.append(expression)
-        for node in topological_order([expression]):
-            if id(node) not in copies and any(id(arg) in copies for arg in node._args):
+        for node in topological_order([expression], lambda n: id(n) in copies or id(n) in met):
+            met.add(id(node))
+            if any(id(arg) in copies for arg in node._args):
                 copies[id(node)] = _with_args(node, [copies.get(id(a), a) for a in node._args])
         return copies.get(id(expression), expression)
 

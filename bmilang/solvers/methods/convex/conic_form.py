@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from bmilang._threads import no_warnings
 from bmilang.compiler.operators.operator import Operator
 from bmilang.numerics.arrays import Array, Matrix, Vector, symmetric, transposed
 from bmilang.numerics.linalg.balancing import power_of_two
@@ -143,8 +143,7 @@ class ConicForm:
                 constraints.append(G <= 0 if side == 1 else G.reshape((side, side), "C") << 0)
         problem = cvxpy.Problem(cvxpy.Minimize(self.c @ x), constraints)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with no_warnings:
                 problem.solve(**self._solver_options(seconds))
         except cvxpy.SolverError:
             return ConicAnswer("unknown")
@@ -203,8 +202,10 @@ def _coefficients(operator: Operator) -> Matrix:
     x = np.zeros(n)
     chunk = max(1, _CHUNK_ENTRIES // max(entries, n))
     parts = [scipy.sparse.csr_array((0, entries))]
-    for start in range(0, n, chunk):
-        directions = np.eye(min(chunk, n - start), n, start)
+    used = operator.positions()
+    for start in range(0, len(used), chunk):
+        directions = 1.0 * (used[start : start + chunk, None] == np.arange(n))
         J = operator.derivative(x, directions).reshape(len(directions), entries)
         parts.append(scipy.sparse.csr_array(J))
-    return scipy.sparse.vstack(parts).T.tocsr()
+    placed = scipy.sparse.eye_array(n, format="csr")[used]
+    return (scipy.sparse.vstack(parts).T @ placed).tocsr().sorted_indices()
