@@ -37,6 +37,12 @@ REPEATED_STATES = SizeLimit(
     "the states of a power of a system, or of a finite impulse response,",
     "Lower the order, or give bl.StateSpace a sparse A.",
 )
+# A system that is used twice at each level doubles with each.
+CONNECTED_STATES = SizeLimit(
+    5_000_000,
+    "the states of a connection, with each use counted,",
+    "Write 2 * G for G + G, or reduce the parts with bl.minreal.",
+)
 # Fitting a scaling of half this order takes many seconds, and gains nothing over one of order 20.
 SCALING_ORDER = SizeLimit(200, "the order of a scaling", "An order from 4 to 12 is usual.")
 # Each is a design of its own.

@@ -1,5 +1,7 @@
 """Input beyond the limits. The tests see that it is refused, and a benchmark how soon."""
 
+from functools import reduce
+
 import numpy as np
 
 import bmilang as bl
@@ -32,6 +34,7 @@ def global_power(degree):
 
 OVERSIZE = {
     "s**100000": lambda: bl.tf("s") ** 100_000,
+    "G * G, 30 times": lambda: reduce(lambda G, _: G * G, range(30), bl.tf(1, [1, 1])),
     "z**-100000": lambda: bl.tf("z", dt=1) ** -100_000,
     "s squared 20 times": lambda: nested(lambda p: p * p, bl.tf("s"), 20),
     "G**100000": lambda: lag() ** 100_000,

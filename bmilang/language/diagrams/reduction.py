@@ -91,6 +91,16 @@ def mapped(diagram: Diagram, change: Callable[[Expression], Any]) -> Diagram:
     return twin
 
 
+def most_states(diagram: Diagram) -> int:
+    """At least its number of states, without working out any matrix."""
+    if isinstance(diagram, Block) or realisation.__name__ in diagram.known:
+        return realisation(diagram).states if diagram.has_matrices else 0
+    if "most states" not in diagram.known:
+        count = diagram.shape[0] if isinstance(diagram, Spread) else 1
+        diagram.known["most states"] = count * sum(map(most_states, diagram.parts))
+    return diagram.known["most states"]
+
+
 def least(diagram: Diagram) -> Diagram:
     """Without the harmless copies either."""
     own = reduced(diagram)

@@ -1,14 +1,22 @@
 """Gains, transfer functions and other libraries' systems, as a StateSpace."""
 
+import weakref
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from bmilang.errors import ModelError
 from bmilang.language.data import refuse_system_tuple
+from bmilang.language.diagrams.blocks import Diagram
+from bmilang.language.diagrams.matrices import are_same
+from bmilang.language.diagrams.reduction import realisation
 from bmilang.language.systems.improper import ImproperSystem, System
 from bmilang.language.systems.statespace import Arithmetic, StateSpace, gain
 from bmilang.language.systems.transfer import transfer_matrix, zpk
+
+# By id, since the systems of other libraries need not be hashable.
+_BLOCKS: dict[int, Diagram] = {}
 
 
 def is_system(value: Any) -> bool:
@@ -47,7 +55,7 @@ def as_any_system(value: Any, dt: float = 0, shape: tuple[int, int] | None = Non
         )
     step = dt if leaves_step_open(value) and (dt or value.dt is None) else value.dt
     if hasattr(value, "D"):
-        return StateSpace(value.A, value.B, value.C, value.D, step)
+        return _once(value, StateSpace(value.A, value.B, value.C, value.D, step))
     if _is_from_control(value):
         return transfer_matrix(value.num, value.den, step)
     if hasattr(value, "gain"):
@@ -57,6 +65,18 @@ def as_any_system(value: Any, dt: float = 0, shape: tuple[int, int] | None = Non
         return zpk(zeros if len(zeros) > 1 else value.zeros, value.poles, gains, step)
     fraction = value if hasattr(value, "num") else value.to_tf()
     return transfer_matrix([[row] for row in np.atleast_2d(fraction.num)], fraction.den, step)
+
+
+def _once(foreign: Any, system: StateSpace) -> StateSpace:
+    """The block that this object has been before, unless it has changed since."""
+    known = _BLOCKS.get(id(foreign))
+    if known is not None and known.dt == system.dt and are_same(system, realisation(known)):
+        return StateSpace._of(known)
+    with suppress(TypeError):
+        if known is None:
+            weakref.finalize(foreign, _BLOCKS.pop, id(foreign), None)
+        _BLOCKS[id(foreign)] = system._diagram
+    return system
 
 
 def leaves_step_open(system: Any) -> bool:

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from bmilang._limits import CONNECTED_STATES
 from bmilang.errors import ModelError
 from bmilang.language.diagrams.blocks import Block, Device, Diagram
 from bmilang.language.diagrams.connections import Beside, Feedback, Grid, Series, Spread, Sum
 from bmilang.language.diagrams.matrices import eye, is_zero
 from bmilang.language.diagrams.realisations import static
-from bmilang.language.diagrams.reduction import realisation
+from bmilang.language.diagrams.reduction import most_states, realisation
 from bmilang.language.systems.conversion import (
     as_any_system,
     as_system,
@@ -98,6 +99,7 @@ def apart(diagrams: Sequence[Diagram]) -> list[Diagram]:
 
 def built(diagram: Diagram, operands: Sequence[System] | None = None) -> Any:
     """The system of a new connection. Given `operands`, it is known to be proper if they are."""
+    CONNECTED_STATES.require(most_states(diagram))
     is_small = all(part.is_stateless for part in diagram.parts)
     if is_small or (diagram.depth > _DEEPEST and diagram.has_matrices):
         return system_of(Block(realisation(diagram), diagram.dt, diagram.is_formula))
