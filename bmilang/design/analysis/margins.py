@@ -18,7 +18,7 @@ from bmilang.numerics.hinf.scaled_peak import scaled_peak
 from bmilang.numerics.linalg.balancing import balance
 from bmilang.numerics.linalg.lyapunov import is_stable
 from bmilang.numerics.systems.crossings import real_axis_crossings, real_part_crossings
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # A factor beyond this is what rounding makes of an integrator, or of a loop that rolls off.
 _INFINITE = 1e10

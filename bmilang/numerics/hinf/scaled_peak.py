@@ -17,7 +17,7 @@ from bmilang.numerics.hinf.norm import peak_gain
 from bmilang.numerics.linalg.balancing import balance
 from bmilang.numerics.linalg.cayley import angles, to_continuous
 from bmilang.numerics.systems.response import frequency_response
-from bmilang.numerics.systems.sections import Matrices
+from bmilang.numerics.transfer.sections import Matrices
 
 # The level is this share above the highest gain found. The share grows with the cube of the steps,
 # counted in these units, so that a flat peak costs a looser bound and not an endless search.
