@@ -345,3 +345,9 @@ def test_a_block_needs_no_matrices_for_responses_slopes_and_openings():
         rest / (1 + L) ** 2
     )
     assert wiring.opened(use).response(responses, 3)[:, 1, 1] == pytest.approx(-rest)
+
+
+def test_matrices_of_transfer_functions_share_an_integrator():
+    G, H = bl.tf([[[1], [2]], [[2], [4]]], [1, 0]), bl.tf([[[3], [6]], [[1], [2]]], [1, 1, 0])
+    assert (G + H).nstates == 2
+    assert bl.StateSpace(*(G + H))(POINTS) == pytest.approx(G(POINTS) + H(POINTS))

@@ -225,9 +225,7 @@ class _Reader:
         zeros = [
             self._number((block, z), polynomials.of_root(z)) for z in entry.zeros if z.imag >= 0
         ]
-        return Rational.of(zeros, self._of_poles(block, entry.poles))._replace(
-            gain=Fraction(entry.gain)
-        )
+        return Rational.of(entry.gain, zeros, self._of_poles(block, entry.poles))
 
     def _of_fraction(self, block: Diagram, num: Any, den: Any) -> Rational:
         if isinstance(den, Expression):
