@@ -6,12 +6,9 @@ import bmilang as bl
 s = bl.tf("s")
 G = (s + 2) / (s**4 - s**3 - 20 * s**2 - 30 * s + 50)
 Wu, Wp = 0.15 * (0.5 * s**2 + s + 3) / (0.04 * s**2 + s + 2), bl.makeweight(100, [1, 0.5], 0.15)
-ROUNDING = pytest.mark.xfail(reason="The singular Riccati design ends 2% above its bound.")
 
 
-@pytest.mark.parametrize(
-    ("unit", "is_at_input"), [(1, True), (1, False), pytest.param(1e3, True, marks=ROUNDING)]
-)
+@pytest.mark.parametrize(("unit", "is_at_input"), [(1, True), (1, False), (1e3, True)])
 def test_mu_synthesis_is_no_worse_than_mixed_sensitivity(unit, is_at_input):
     """Mixed sensitivity has μ = 0.810 here, and for one loop μ is |Wp S| + |Wu T|."""
     factor = 1 + bl.unmodelled(Wu)

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from bmilang.errors import ModelError
+from bmilang.language.diagrams.copies.ordering import with_last
 from bmilang.language.diagrams.matrices import join, zero_block
 from bmilang.language.measures.poles import instability
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.improper import ImproperSystem
 from bmilang.language.systems.interconnect import append, connected, series, spread
+from bmilang.language.systems.markers import blocks_in
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace
 
@@ -40,7 +42,7 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
     if not given:
         raise ModelError("mixed_sensitivity needs a weight; W1=1 measures the plain sensitivity.")
     G, *weights = connected(G, *given.values())
-    A, B, C, D = G = as_system(G)
+    A, B, C, D = G = _with_blocks_last(as_system(G))
     n, nu, ny = G.nstates, G.ninputs, G.noutputs
     # Each signal as its dependence on (x, r, u).
     error = [-C, np.eye(ny), -D]
@@ -66,6 +68,12 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
             "others a fast pole, a factor 1/(τs + 1)."
         )
     return Plant.from_system(weighted, ny, nu)
+
+
+def _with_blocks_last(G: StateSpace) -> StateSpace:
+    """Behind the plant a block acts where the reference does, and needs a far simpler scaling."""
+    moved = StateSpace._of(with_last(G._diagram, lambda part: bool(blocks_in(part.expressions()))))
+    return moved if moved.nstates == G.nstates else G
 
 
 def _is_left_out(weight: Any) -> bool:

@@ -119,7 +119,9 @@ class _Synthesis:
             step = steps[0][0]
             return Robustness(step.checked).changed(replace(step.answer, evidence=()))
         nominal = self.scaled.substituted(as_constants(self.nominal))
-        first = min((self._with_scalings(*design) for design in designs), key=nominal.rank)
+        # A sharp fit is usually the closer one, but it can fail where the broad one does not.
+        fits = (self._with_scalings(*design, fit) for design in designs for fit in (SHARP, BROAD))
+        first = min(fits, key=nominal.rank)
         most = 1 if self.budget.is_cancelled else self.options.max_iterations or _JOINT_STEPS
         method = "bfgs" if most == 1 or not self.scaled.constraints else "auto"
         joint = replace(self.options, method=method, starts=1, max_iterations=most)
@@ -236,8 +238,10 @@ class _Synthesis:
             return fresh
         return self.budget.run(self.inner, model, last, options, PREPARING)
 
-    def _with_scalings(self, design: Point, levels: dict[int, float]) -> Point:
-        _, levels, scalings = self._refitted(design, levels, SHARP)
+    def _with_scalings(
+        self, design: Point, levels: dict[int, float], powers: tuple[float, ...]
+    ) -> Point:
+        _, levels, scalings = self._refitted(design, levels, powers)
         gains = {self.levels[key]: np.full((1, 1), level) for key, level in levels.items()}
         return {**self.scaled.completed(design), **scalings, **gains}
 

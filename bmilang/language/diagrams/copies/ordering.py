@@ -39,6 +39,16 @@ def reordered(
         yield from _Orders(own, alias, whole).all()
 
 
+def with_last(diagram: Diagram, is_last: Callable[[Diagram], bool]) -> Diagram:
+    """With these factors at the output of each product that has some."""
+    if diagram.is_block or not is_last(diagram):
+        return diagram
+    if not _is_product(diagram):
+        return diagram.with_parts([with_last(part, is_last) for part in diagram.parts])
+    factors = _Orders(diagram, lambda block: block, frozenset())._factors(diagram)
+    return Series(*(with_last(factor, is_last) for factor in sorted(factors, key=is_last)))
+
+
 def _is_product(diagram: Diagram) -> bool:
     return isinstance(diagram, Series) and all(part.shape == (1, 1) for part in diagram.parts)
 
