@@ -4,7 +4,7 @@ import itertools
 import pickle
 from fractions import Fraction
 from functools import reduce
-from operator import mul
+from operator import mul, truediv
 
 import control
 import numpy as np
@@ -263,6 +263,22 @@ def test_a_tunable_formula_may_be_written_out_twice():
     L = G(POINTS) * (8 + 4 / POINTS + 0.1 * POINTS)
     assert T.nstates == 3 and bl.StateSpace(*T.value)(POINTS) == pytest.approx(L / (1 + L))
     assert T.A.degree == 1
+
+
+def test_loops_within_loops_lose_no_term():
+    """The summed size of all the terms in such matrices is 1e20 times their value."""
+    K, one = bl.Variable((2, 2), value=[[0.3, -1.2], [0.8, 0.5]]), np.eye(2)
+
+    def nested(s, K, times, over):
+        PID, H = (0.8 + 0.3 * s + 1 / s) * one, -0.1 / (s * s + 0.4 * s + 0.7) * one
+        G = over(K, one + times(PID, K))
+        F = over(G, one + times(H, G))
+        E, D = over(F, one + times(G, F)), F + K
+        return over(D, one + times(E, D))
+
+    T = nested(s, bl.StateSpace([], [], [], K), mul, truediv)
+    expected = nested(2j, K.value, np.matmul, lambda a, b: a @ np.linalg.inv(b))
+    assert bl.StateSpace(*T.value)(2j) == pytest.approx(expected)
 
 
 def test_a_value_that_is_looked_up_twice_is_one_block():

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Hashable, Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -98,12 +99,21 @@ def total(*products: tuple[Any, ...]) -> Any:
     """The sum of matrices, or of products of two. What cancels to rounding is exactly zero."""
     value = summed([p[0] if len(p) == 1 else product(*p) for p in products])
     if isinstance(value, Expression):
-        return np.zeros(value.shape) if vanishes(value) else value
+        return np.zeros(value.shape) if _cancels(value, products) else value
     numeric = (p for p in products if not any(isinstance(M, Expression) for M in p))
     sizes = [abs(p[0]) if len(p) == 1 else abs(p[0]) @ abs(p[1]) for p in numeric]
     if not sizes or is_sparse(value):
         return value
     return np.where(abs(value) < graph.CANCELLED * sum(map(dense, sizes)), 0.0, value)
+
+
+def _cancels(value: Expression, products: Iterable[tuple[Any, ...]]) -> bool:
+    """Beside the values of its own terms. All the terms within those grow with each level."""
+    factors = [list(map(as_expression, own)) for own in products]
+    order = graph.topological_order([value, *itertools.chain(*factors)])
+    values = graph.node_values(order, graph.generic_point(graph.variables_of(order)))
+    sizes = (reduce(np.matmul, (abs(dense(values[id(M)])) for M in own)) for own in factors)
+    return bool((abs(dense(values[id(value)])) <= graph.CANCELLED * sum(sizes)).all())
 
 
 def is_zero(M: Any) -> bool:
@@ -123,10 +133,12 @@ def _sign_of_identity(M: Any) -> float:
 
 def inverted(M: Any) -> Any:
     """None if it is singular; for an expression, at all values of its variables."""
-    if vanishes(M):
-        return None
-    is_numeric = not isinstance(M, Expression)
-    N = dense(M if is_numeric else graph.evaluate(M, graph.generic_point(M.variables())))
+    if is_numeric := not isinstance(M, Expression):
+        N = dense(M)
+    else:
+        N, terms = graph.evaluate_with_magnitude(M, graph.generic_point(M.variables()))
+        # Scaling its rows would make much of what is only rounding.
+        N = np.where(abs(N) <= graph.CANCELLED * terms, 0.0, N)
     if not (np.isfinite(N).all() and N.any(axis=0).all() and N.any(axis=1).all()):
         return None
     scaled = N / abs(N).max(axis=0)

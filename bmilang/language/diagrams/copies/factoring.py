@@ -148,9 +148,12 @@ class _Reader:
         self._share(diagram)
         is_scalar, first = all(part.shape == (1, 1) for part in parts), tables[0][0][0]
         # A product of two matrices can cancel a pole without any entry showing it.
-        matrices = [p for p in parts if not (p.is_stateless or isinstance(p, Spread))]
+        are_scalars = [table == _diagonal([[table[0][:1]]] * len(table)) for table in tables]
+        matrices = [
+            p for p, flag in zip(parts, are_scalars, strict=True) if not (flag or p.is_stateless)
+        ]
         match diagram:
-            case Series() if is_scalar or len(matrices) <= 1:
+            case Series() if len(matrices) <= 1:
                 return reduce(lambda right, left: _product(left, right), tables)
             case Sum():
                 rows = (zip(*row, strict=True) for row in zip(*tables, strict=True))
@@ -160,8 +163,8 @@ class _Reader:
                 return _product(add, _product(_diagonal(tables), fan))
             case Spread():
                 return _diagonal(tables * diagram.shape[0])
-            case Inverse() if is_scalar:
-                return [[first.inverse]]
+            case Inverse() if all(are_scalars):
+                return _diagonal([[[first.inverse]]] * diagram.shape[0])
             case Feedback() if is_scalar:
                 loop = reduce(multiplied, [Rational.of(-diagram.sign), tables[1][0][0], first])
                 return [[multiplied(first, added([_ONE, loop]).inverse)]]

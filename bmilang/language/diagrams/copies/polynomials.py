@@ -104,4 +104,4 @@ def _resolvent_of_expression(A: Expression) -> tuple[list[Any], Any]:
         coefficient = -trace(moved := A @ terms[-1]) / k
         den.append(coefficient * np.eye(1))
         terms.append(moved + coefficient * identity)
-    return terms[:-1], join([[M] for M in den])
+    return terms[:-1], _stacked(den)
