@@ -135,6 +135,12 @@ class Inverse(Diagram):
         return outputs
 
 
+def divisor_in(diagram: Diagram) -> Diagram | None:
+    """What it inverts, if it is an inverse that was made a device of its own."""
+    is_inverse = isinstance(diagram, Device) and isinstance(diagram.parts[0], Inverse)
+    return diagram.parts[0].parts[0] if is_inverse else None
+
+
 class Feedback(Diagram):
     """From r to y, where y = G u and u = r + sign · K y. Both are proper."""
 

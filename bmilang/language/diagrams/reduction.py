@@ -16,12 +16,12 @@ from bmilang.errors import ModelError
 from bmilang.language.diagrams.blocks import Block, Diagram
 from bmilang.language.diagrams.connections import (
     Grid,
-    Inverse,
     Quotient,
     Series,
     Spread,
     Sum,
     Wired,
+    divisor_in,
 )
 from bmilang.language.diagrams.copies.factoring import factored, is_unstable
 from bmilang.language.diagrams.copies.merging import merged
@@ -107,6 +107,7 @@ def least(diagram: Diagram) -> Diagram:
     return own if own.is_block else _rewired(own, {})
 
 
+@_kept
 def wiring_of(diagram: Diagram) -> Wiring:
     own = reduced(diagram)
     return Tracer(reduced).wiring(Series(own) if own.is_block else own)
@@ -126,7 +127,7 @@ def response(diagram: Diagram, points: Array, at: Point) -> Array:
             if np.isfinite(T).all():
                 return T
         return realisation(diagram).response(points, at)
-    wiring = _wiring(diagram)
+    wiring = wiring_of(diagram)
     blocks = [b for b in dict.fromkeys(wiring.blocks.values()) if not isinstance(b, Balance)]
     batches = np.array_split(points, 1 + len(points) * _ports(own) ** 2 // _BATCH_ENTRIES)
     with np.errstate(all="ignore"):
@@ -136,9 +137,6 @@ def response(diagram: Diagram, points: Array, at: Point) -> Array:
     if own.has_matrices and (is_open := ~np.isfinite(T).all(axis=(1, 2))).any():
         T[is_open] = realisation(diagram).response(points[is_open], at)
     return T
-
-
-_wiring = _kept(wiring_of)
 
 
 @_kept
@@ -215,8 +213,7 @@ def _may_share(diagram: Diagram) -> bool:
 @_kept
 def _unstable_poles(block: Diagram) -> Array:
     """Of a divisor, those that it had before it was inverted."""
-    is_inverse = block.parts and isinstance(block.parts[0], Inverse)
-    A = realisation(block.parts[0].parts[0] if is_inverse else block).A
+    A = realisation(divisor_in(block) or block).A
     poles = np.zeros(0) if isinstance(A, Expression) else np.linalg.eigvals(dense(A))
     return poles[is_unstable(poles * (1 + _NEARLY_SAME * (block.dt > 0)), block.dt > 0)]
 

@@ -21,6 +21,7 @@ from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, dense
 from bmilang.numerics.linalg.lyapunov import is_stable
+from bmilang.numerics.systems.hidden_modes import reachable_states
 
 
 class Marker(Variable):
@@ -88,18 +89,12 @@ def _in_weights(G: Realisation, width: int, discrete: bool) -> Array:
     A, B, C, _ = (dense(graph.evaluate(M, point)) for M in expressions)
     found = np.zeros(G.states, bool)
     for links, ports in ((A != 0, B != 0), (A.T != 0, C.T != 0)):
-        found |= _reached(links, ports[:, :width]) & ~_reached(links, ports[:, width:])
+        found |= reachable_states(links, ports[:, :width]) & ~reachable_states(
+            links, ports[:, width:]
+        )
     own = np.ix_(found, found)
     is_constant = np.array_equal(A[own], dense(graph.evaluate(expressions[0], other))[own])
     return found & (is_constant and is_stable(np.linalg.eigvals(A[own]), discrete))
-
-
-def _reached(links: Array, ports: Array) -> Array:
-    reached = new = np.asarray(ports.any(axis=1))
-    while new.any():
-        new = links[:, new].any(axis=1) & ~reached
-        reached = reached | new
-    return reached
 
 
 def _states_of(block: Marker, expressions: list[Expression]) -> list[list[int]]:

@@ -65,7 +65,7 @@ def hidden_modes(
 def is_marginal_outside(A: Array, B: Array, C: Array, mode: complex, discrete: bool) -> bool:
     """Whether it lies on the stability boundary, in states that no path from u to y passes."""
     A, B, C = map(dense, (A, B, C))
-    outside = ~(_reachable_states(A, B) & _reachable_states(A.T, C.T))
+    outside = ~(reachable_states(A, B) & reachable_states(A.T, C.T))
     own = np.linalg.eigvals(A[np.ix_(outside, outside)])
     near = _ON_BOUNDARY * abs(own).max(initial=0.0)
     is_marginal = abs(abs(mode) - 1 if discrete else mode.real) <= near
@@ -79,7 +79,7 @@ def _unit_columns(M: Array) -> Array:
 
 def _uncontrollable(A: Array, B: Array, suspects: Array) -> Iterator[tuple[complex, float]]:
     """Yield uncontrollable modes, each with the size of its rounding error."""
-    reached = _reachable_states(A, B)
+    reached = reachable_states(A, B)
     if not reached.all():
         rest = A[np.ix_(~reached, ~reached)]
         modes, left, right = scipy.linalg.eig(rest, left=True)
@@ -100,7 +100,7 @@ def _uncontrollable(A: Array, B: Array, suspects: Array) -> Iterator[tuple[compl
                 yield mode, 1000 * EPS * float(np.abs(witness) @ np.abs(A) @ np.abs(witness))
 
 
-def _reachable_states(A: Array, B: Array) -> Array:
+def reachable_states(A: Array, B: Array) -> Array:
     reached = frontier = np.asarray(B.any(axis=1))
     while frontier.any():
         frontier = A[:, frontier].any(axis=1) & ~reached

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmilang.language.diagrams.blocks import Block, Device, Diagram
+from bmilang.language.diagrams.blocks import Block, Diagram
 from bmilang.language.diagrams.connections import (
     Feedback,
     Grid,
@@ -23,6 +23,7 @@ from bmilang.language.diagrams.connections import (
     Series,
     Spread,
     Sum,
+    divisor_in,
 )
 from bmilang.language.diagrams.copies import polynomials
 from bmilang.language.diagrams.inverses import from_roots
@@ -204,14 +205,14 @@ class _Reader:
         self._poles[diagram] = []
         if isinstance(diagram, Block) and diagram.table is not None:
             return [[self._of_entry(diagram, entry) for entry in row] for row in diagram.table]
-        is_inverse = isinstance(diagram, Device) and isinstance(diagram.parts[0], Inverse)
-        G = self.matrices_of(diagram.parts[0].parts[0] if is_inverse else diagram)
+        divisor = divisor_in(diagram)
+        G = self.matrices_of(divisor or diagram)
         most = _MOST_UNKNOWN_STATES if isinstance(G.A, Expression) else _MOST_STATES
         if G.states > (most if G.shape == (1, 1) else 0) or np.prod(G.shape) > _MOST_ENTRIES:
             raise _NotFactored
         if G.states:
             own = self._of_fraction(diagram, *polynomials.fraction_of(G))
-            return [[own.inverse if is_inverse else own]]
+            return [[own.inverse if divisor else own]]
         if G.is_numeric and not G.powers:
             return _constants(dense(G.D))
         rows, columns = (np.eye(size)[:, None] for size in G.shape)
