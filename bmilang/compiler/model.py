@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,12 +18,14 @@ from bmilang.language.expressions.graph import (
     as_constants,
     generic_point,
     substitute,
+    topological_order,
     variables_of,
 )
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry, Measure, MeasureBound
 from bmilang.language.measures.lambda_max import LambdaMax
 from bmilang.language.measures.loop import LoopMeasure
+from bmilang.numerics.arrays import Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,8 @@ class Model:
     complicating: tuple[Variable, ...] = ()
     # It is known to be convex, so that a point which meets the KKT conditions is optimal.
     is_convex: bool = False
+    # If its rows are balanced: the unit of each free entry of each variable.
+    units: Mapping[Variable, Vector] | None = None
 
     def expressions(self) -> list[Expression]:
         items: Iterable[Measure | Constraint] = [*self._cost_list(), *self.constraints]
@@ -79,9 +83,14 @@ class Model:
 
     @cached_property
     def multiplying(self) -> list[Variable]:
-        """The variables left when the largest are freed in turn, as long as all stays affine."""
-        fixed = list(self.variables)
-        for variable in sorted(self.variables, key=lambda v: -v._count):
+        """Few variables whose fixing leaves all affine."""
+        return self.smallest_part(self.variables, lambda v: -v._count)
+
+    def smallest_part(
+        self, fixed: list[Variable], order: Callable[[Variable], int]
+    ) -> list[Variable]:
+        """What is left of `fixed` when each is freed in turn, as long as all stays affine."""
+        for variable in sorted(fixed, key=order):
             rest = [v for v in fixed if v is not variable]
             fixed = rest if self.is_affine_beside(rest) else fixed
         return fixed
@@ -142,6 +151,13 @@ class Model:
 
 def is_linear(constraint: Constraint) -> bool:
     return isinstance(constraint, ExpressionConstraint) and constraint.expression.degree <= 1
+
+
+def factors_in(expressions: Iterable[Expression]) -> list[Variable]:
+    """The variables that multiply another, or stand in a function."""
+    nodes = topological_order(expressions)
+    products = (n for n in nodes if n._is_product and all(arg._degree > 0 for arg in n._args))
+    return variables_of([*products, *(node for node in nodes if node._is_nonlinear)])
 
 
 def mentions(expressions: Iterable[Expression], variable: Variable) -> bool:

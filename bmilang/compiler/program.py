@@ -13,11 +13,11 @@ from bmilang.compiler.criteria.loop import LoopCriterion
 from bmilang.compiler.criteria.polynomial import TopEigenvalue, TopEntry
 from bmilang.compiler.equalities import eliminate_equalities, feedthroughs
 from bmilang.compiler.lowering import Lowering, margin_of
-from bmilang.compiler.model import Model, is_linear
+from bmilang.compiler.model import Model, factors_in, is_linear
 from bmilang.compiler.operators.monomials import is_multiplied_out
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
-from bmilang.compiler.scaling import scale_space
+from bmilang.compiler.scaling import in_given_units, scale_space
 from bmilang.compiler.space import Space
 from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint, Inequality
 from bmilang.language.expressions.algebra import gather
@@ -134,6 +134,11 @@ class Program:
         return self._marks(self.model.multiplying)
 
     @cached_property
+    def multiplied(self) -> list[Variable]:
+        """The variables that are factors of a product in an inequality."""
+        return factors_in(block.operator.expression for block in self.blocks)
+
+    @cached_property
     def is_multiplied_out(self) -> bool:
         """Whether the polynomials are written as sums of monomials."""
         return is_multiplied_out(self.model.expressions(), Space.of(self.space.variables))
@@ -193,8 +198,11 @@ def compile_program(
     gains = [(m._form[1], gain_scales(loop)) for m, loop in loops.items() if m._form[1].size]
     eigenvalues = [m.expression for m in measures if isinstance(m, LambdaMax)]
     entries = [m.expression for m in measures if isinstance(m, LargestEntry)]
-    space, weights, shapes = scale_space(
-        space, [c.expression for c in written] + eigenvalues, gains, near or {}, entries
+    matrices = [c.expression for c in written] + eigenvalues
+    space, weights, shapes = (
+        scale_space(space, matrices, gains, near or {}, entries)
+        if model.units is None
+        else in_given_units(space, model.units, len(matrices))
     )
     lowering = Lowering(Tape(space), loops, projected, projections or {})
     blocks = [

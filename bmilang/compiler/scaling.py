@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from bmilang.compiler.space import Space
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.functions import Exponential, MatrixExponential, SmoothMaximum
 from bmilang.language.expressions.graph import Point
+from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.linalg.balancing import power_of_two
 
@@ -74,6 +75,12 @@ def scale_space(
     weights = [float(power_of_two(_weight(operator, x))) for operator in operators]
     shapes = np.divide(effects, alternatives, out=np.ones(alternatives.shape), where=settled)
     return Scaling(space.rescaled(scale), weights, shapes)
+
+
+def in_given_units(space: Space, units: Mapping[Variable, Vector], blocks: int) -> Scaling:
+    """For a model whose blocks are balanced already."""
+    scale = np.concatenate([units[variable] for variable in space.variables])[space.kept]
+    return Scaling(space.rescaled(scale), [1.0] * blocks, np.ones((1, space.size)))
 
 
 def _affine_operands(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from bmilang.compiler.space import Space
 from bmilang.language.expressions.atom import Atom
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.functions import Function
-from bmilang.language.expressions.nodes import Inverse
+from bmilang.language.expressions.nodes import Inverse, MatMul
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, Matrix, Vector, dense, transposed
 
@@ -131,25 +132,48 @@ class Operator:
                     stacks[arg] = stacks.get(arg, 0.0) + node._backward(index, whole, inputs)
         return self.space.pull_back(gradient)
 
-    def factored(self, x: Vector, variable: Variable) -> list[Factors] | None:
+    def factored(self, x: Vector, variable: Expression) -> list[Factors] | None:
         """For a symmetric F, terms whose symmetric part is its derivative in one matrix variable.
 
-        None if the variable's entries are picked apart on the way.
+        None if the variable's entries are picked apart on the way. Any symmetric part of the
+        expression may stand for the variable.
         """
+        found = self._factors(x, variable)
+        if self._schedule and self._slot not in found:
+            return None
+        return merged(found.get(self._slot, []), getattr(variable, "symmetric", True))
+
+    def squares(self, x: Vector, Z: Array, variable: Variable) -> list[tuple[Array, Array]]:
+        """Terms ⟨dX, A dX B⟩ of the second derivative of ⟨Z, F⟩, from products of X' with X."""
+        found, pairs = self._factors(x, variable), []
+        for slot, G in self._cotangents(x, Z).items():
+            node, args = self._tape.steps[slot]
+            factors = [found.get(arg, []) for arg in args] if isinstance(node, MatMul) else [[]]
+            for first, second in itertools.product(*factors):
+                if first.is_flipped != second.is_flipped or variable.symmetric:
+                    inner, outer = first.R.T @ second.L, 2 * first.L.T @ G @ second.R
+                    sign = np.sign(np.trace(inner)) if inner.shape[0] == inner.shape[1] else 0.0
+                    pair = sign * inner, sign * outer
+                    pairs.append(pair if first.is_flipped else pair[::-1])
+        return pairs
+
+    def _factors(self, x: Vector, variable: Expression) -> dict[int, list[Factors]]:
+        """The derivative of each slot in which the variable's entries are not picked apart."""
         values, found = self._tape.run(self._schedule, x), dict[int, list[Factors]]()
+        own = self._tape.slot_of(variable)
         for slot in self._schedule:
             node, args = self._tape.steps[slot]
-            terms = (
-                [Factors(np.eye(node._dims[0]), np.eye(node._dims[1]))] if node is variable else []
-            )
-            for index, arg in enumerate(args):
-                if found.get(arg):
-                    more = pushed(node, index, found[arg], [values[other] for other in args])
-                    if more is None or len(terms) + len(more) > MOST_TERMS:
-                        return None
-                    terms = terms + more
-            found[slot] = terms
-        return merged(found.get(self._slot, []), variable.symmetric)
+            if slot == own:
+                found[slot] = [Factors(np.eye(node._dims[0]), np.eye(node._dims[1]))]
+            elif all(arg in found or arg not in self._tape.steps for arg in args):
+                inputs = [values[arg] for arg in args]
+                parts = [
+                    pushed(node, k, found[a], inputs) for k, a in enumerate(args) if found.get(a)
+                ]
+                terms = [term for part in parts for term in part or ()]
+                if None not in parts and len(terms) <= MOST_TERMS:
+                    found[slot] = terms
+        return found
 
     def _cotangents(self, x: Array, Z: Array) -> dict[int, Array]:
         values = self._tape.run(self._schedule, x)

@@ -49,6 +49,9 @@ class Tape:
         self._memo = None
         return self._slots[root]
 
+    def slot_of(self, node: Expression) -> int | None:
+        return self._slots.get(node)
+
     def schedule(self, slot: int) -> list[int]:
         """The steps that a slot depends on, in order."""
         needed, stack = set(), [slot]

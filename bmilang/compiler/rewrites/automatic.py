@@ -8,8 +8,11 @@ from bmilang.compiler.rewrites.delta_form import DeltaForm
 from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
 from bmilang.compiler.rewrites.fix_scalars import FixScalars
 from bmilang.compiler.rewrites.homogeneous import DropSizes, FixMultiplier
+from bmilang.compiler.rewrites.presolve.solve_equalities import SolveEqualities
 from bmilang.compiler.rewrites.remove_levels import RemoveLevels
 
+# What follows sees the products that an equality has only named.
+FIRST: tuple[type[Rewrite], ...] = (SolveEqualities,)
 # These use the structure of matrix inequalities; ``eliminate=False`` leaves them out.
 STRUCTURAL: tuple[type[Rewrite], ...] = (
     FixMultiplier,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from bmilang.compiler.recognition.definite import assumed_definite
 from bmilang.compiler.recognition.rebuild import lyapunov_matrices
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
 from bmilang.compiler.rewrites.remove_levels import RemoveLevels, plus, rewrite_leaves
-from bmilang.language.constraints import Constraint, Equality, strict
+from bmilang.language.constraints import Constraint, Equality, MatrixInequality, strict
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
@@ -26,6 +27,9 @@ _NEGLIGIBLE_BACKOFF = 1e-3
 LARGEST_CONVEX = 1500
 # A fixed bound is tightened by this much, to leave room for a P that holds strictly.
 _TIGHTENING = 1 + 1e-5
+# Some matrices go while others stay only in a model that is not small, and if that leaves no more
+# than one unknown in so many.
+_SMALL, _LEFT_SHARE = 500, 10
 
 
 class EliminateLyapunov(Rewrite):
@@ -52,7 +56,18 @@ class EliminateLyapunov(Rewrite):
 
     def accepts(self) -> bool:
         left = self._levels.original.expressions()
-        return bool(self.findings) and not any(mentions(left, P) for P in self.variables)
+        is_free = bool(self.findings) and not any(mentions(left, P) for P in self.variables)
+        return is_free and not self._leaves_matrices
+
+    @cached_property
+    def _leaves_matrices(self) -> bool:
+        """A first-order method does badly on Lyapunov matrices that stay, unless they are few."""
+        if not (self._spares_lmis and self.original.is_algebraic and self.original.degree > 1):
+            return False
+        rest = self._levels.original.constraints
+        matrices = (c.expression for c in rest if isinstance(c, MatrixInequality))
+        left = sum(v._count for v in graph.variables_of(matrices) if v.symmetric and v.size > 1)
+        return left > 0 and self.original.entries <= max(_SMALL, _LEFT_SHARE * left)
 
     def apply(self) -> Model:
         return self._levels.apply()
@@ -61,8 +76,11 @@ class EliminateLyapunov(Rewrite):
         return tuple(variable.name for variable in self.variables)
 
     def notes(self) -> tuple[str, ...]:
+        reason = (
+            "another matrix must stay" if self._leaves_matrices else "it is tied to another matrix"
+        )
         return tuple(
-            f"{f.P.name} is not eliminated: {f.obstacle or 'it is tied to another matrix'}."
+            f"{f.P.name} is not eliminated: {f.obstacle or reason}."
             if f.obstacle or not self.accepts()
             else f"{f.P.name} is eliminated from a {f.certificates[0].kind}."
             for f in self._examined

@@ -17,6 +17,8 @@ from bmilang.solvers.nonsmooth.stabilise import finish, more_stable, stabilise
 
 # Good gains come in all sizes, even after scaling.
 _SIZES = (1.0, 0.1, 10.0, 0.01, 3.0, 100.0, 0.3, 1e-3, 30.0, 1e3)
+# Where matrices multiply each other, zero is often a saddle: no controller state is driven or seen.
+_NUDGE = 0.05
 
 
 class Starts:
@@ -35,7 +37,8 @@ class Starts:
         space, rng = self.program.space, self.generator(index)
         size = _SIZES[(index - 1) % len(_SIZES)] if index else 0.0
         shapes = self.program.shapes
-        x = size * rng.standard_normal(space.size) * shapes[index % len(shapes)]
+        spread = size or _NUDGE * (self.program.model.units is not None)
+        x = spread * rng.standard_normal(space.size) * shapes[index % len(shapes)]
         for variable in space.variables:
             if variable.symmetric and variable._dims[0] > 1 and variable.pattern is None:
                 x = space.pack({variable: self._definite(variable, size or 1.0)}, default=x)
@@ -54,7 +57,9 @@ class Starts:
         """A symmetric matrix is nearly always meant to be definite."""
         space = self.program.space
         scale = space.scale[space.positions(variable)].max(initial=0.0) or 1.0
-        return 0.5 * min(size, 1.0 / size) ** 0.5 * scale * np.eye(variable._dims[0])
+        units = self.program.model.units
+        sizes = variable._unpack(units[variable]) if units else scale
+        return 0.5 * min(size, 1.0 / size) ** 0.5 * sizes * np.eye(variable._dims[0])
 
     def _inside(self, x: Vector, rng: np.random.Generator | None) -> Vector:
         """Reflect what is out of bounds; between two bounds, draw it anew."""

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from bmilang.numerics.arrays import Array, Matrix, Vector, transposed
 from bmilang.numerics.sdp.certificates import REFUTING, Lagrangian, diagonal_roots, entry_sizes
+from bmilang.numerics.sdp.cholesky import cholesky_factor
 from bmilang.numerics.sdp.frames import Frames
 from bmilang.numerics.sdp.kronecker import KroneckerSum, MatrixSlot
 from bmilang.numerics.sdp.logarithms import row_exponents
@@ -25,8 +26,6 @@ _MOST_BALANCING_ROUNDS = 30
 _BALANCED = 1.3
 # Up to these sizes, balancing the logarithms of all coefficients costs less than a few steps.
 _FEW_UNKNOWNS, _FEW_COEFFICIENTS = 400, 500_000
-# Rounding can make the Schur complement indefinite; its diagonal is then raised by these shares.
-_RIDGES = (0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6)
 # Coefficients that depend on each other are parted by this share of their length.
 _ORTHOGONAL_RIDGE = 1e-14
 # The operations of a QR factor that takes some hundredths of a second.
@@ -213,16 +212,3 @@ def _quotient(counts: Array, sums: Array) -> Array:
 
 def inner(X: Stacks, Y: Stacks) -> float:
     return float(sum(map(np.vdot, X, Y)))
-
-
-def cholesky_factor(M: Array) -> Array:
-    """In its lower triangle, the factor of the semidefinite matrix whose upper triangle M holds."""
-    diagonal = M.diagonal().copy()
-    # A variable that is in no constraint stays where it is.
-    diagonal[diagonal <= 0] = 1e200
-    for ridge in _RIDGES:
-        np.fill_diagonal(M, (1 + ridge) * diagonal)
-        factor, failed = lapack.dpotrf(M.T, lower=True, clean=False)
-        if not failed:
-            return factor
-    raise np.linalg.LinAlgError("the Schur complement is not definite")

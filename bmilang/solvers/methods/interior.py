@@ -1,14 +1,14 @@
 """An interior-point method for polynomial and rational matrix inequalities.
 
-To minimise f(x) subject to G(x) ⪯ 0 and h(x) = 0, it minimises, for falling μ and rising ρ,
+To minimise f(x) subject to G(x) ⪯ 0 and h(x) = 0, it minimises, for falling μ,
 
-    f(x) - μ log det(-G(x)) + y'h(x) + ρ |h(x)|² / 2
+    f(x) - μ log det(-G(x))    subject to h(x) = 0
 
 by Newton steps with exact second derivatives and least-squares multipliers. A trust region in the
 barrier's own metric controls the inertia. Corrections bend each step so that the square root of
 -G moves along a line, which lets it follow a curved boundary far beyond a straight step. Iterates
 satisfy the inequalities strictly; a start that does not is first moved by the same method, on
-"minimise t subject to G(x) ⪯ t D", where D is diagonal and matches the sizes of the rows.
+"minimise t subject to G(x) ⪯ t M(x)". `compiler/loosening` says what M is.
 """
 
 from __future__ import annotations
@@ -27,6 +27,7 @@ from bmilang.numerics.arrays import EPS, Vector, symmetric
 from bmilang.numerics.memory import memory_limit, require_memory
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.convex.scalar_search import scanned_point
+from bmilang.solvers.smooth.barrier import Tether
 from bmilang.solvers.smooth.central_path import EQUALITY_TOLERANCE, PathPoint, beyond, follow_path
 from bmilang.solvers.smooth.dual_bound import dual_bound, is_closed
 from bmilang.solvers.smooth.feasibility import (
@@ -37,7 +38,7 @@ from bmilang.solvers.smooth.feasibility import (
     first_interior,
     inside_bounds,
     loosening,
-    reach_of,
+    tether_at,
 )
 from bmilang.solvers.smooth.forms import is_factored, stacked_form
 from bmilang.solvers.smooth.problem import Shifted, Stacked
@@ -57,6 +58,11 @@ _COMFORTABLE = 1e-3
 _CENTRING_STEPS = 8
 # A small first gap stays in the start's basin and a large one smooths the way, so starts vary it.
 _FIRST_GAP_DECADES = (-3.3, -0.7)
+# With matrices, steps under a gap far smaller than the way to go crawl along the boundary. The
+# second range is for a start that was feasible already.
+_BALANCED_DECADES = ((-0.7, 0.0), (-2.0, -0.7))
+# The Newton matrix, its factor and their temporaries, in bytes for each pair of variables.
+BYTES_PER_PAIR = 40.0
 
 
 def interior(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]:
@@ -75,7 +81,7 @@ def interior(program: Program, x: Vector, settings: Settings) -> Iterator[Iterat
     yield evaluate(program, x)
     if not stacked.values(x).is_finite:
         return
-    start = x
+    start, is_own = x, slack_factors(stacked.values(x).G) is not None
     x = yield from first_interior(stacked, x, budget)
     if program.cost is not None and program.cost.degree == math.inf:
         x = drawn_back(stacked, start, x)
@@ -89,7 +95,9 @@ def interior(program: Program, x: Vector, settings: Settings) -> Iterator[Iterat
         else:
             problem = Shifted(stacked, [WIDENING * shift for shift in loosening(stacked, x, 0.0)])
     if slack_factors(problem.values(x).G) is not None:
-        yield from _optimise(stacked, problem, x, settings, budget)
+        decades = _FIRST_GAP_DECADES if program.model.units is None else _BALANCED_DECADES[is_own]
+        first_gap = 10 ** np.random.default_rng(settings.seed).uniform(*decades)
+        yield from _optimise(stacked, problem, x, first_gap, settings, budget)
 
 
 def fits_in_memory(program: Program) -> bool:
@@ -99,17 +107,22 @@ def fits_in_memory(program: Program) -> bool:
 def _memory(program: Program) -> float:
     n = program.space.size
     entries = sum(math.prod(b.operator.shape) for b in (*program.blocks, *program.equalities))
-    return 40.0 * n * n if is_factored(program) else 64.0 * n * (entries + n)
+    return BYTES_PER_PAIR * n * n if is_factored(program) else 64.0 * n * (entries + n)
 
 
 def _optimise(
-    stacked: Stacked, problem: SmoothProblem, x: Vector, settings: Settings, budget: Budget
+    stacked: Stacked,
+    problem: SmoothProblem,
+    x: Vector,
+    first_gap: float,
+    settings: Settings,
+    budget: Budget,
 ) -> Iterator[Iterate]:
     """Follow the path, and again from its end if that was only a gentle slope or a rough answer."""
     program, tol, is_widened = stacked.program, settings.tol, problem is not stacked
-    result, reach, before = None, reach_of(stacked, x), math.inf
+    result, tether, before = None, tether_at(stacked, x), math.inf
     for _ in range(_MOST_PATHS):
-        end = yield from _followed(stacked, problem, x, reach, settings, budget)
+        end = yield from _followed(stacked, problem, x, tether, first_gap, settings, budget)
         if end is None:
             break
         iterate, point = end
@@ -131,8 +144,8 @@ def _optimise(
         has_gained = before - iterate.value > tol * abs(iterate.value)
         if is_proved or not (is_slope or (is_convex and has_gained)):
             break
-        before, reach = iterate.value, np.maximum(reach, reach_of(stacked, x))
-        reach = reach * _WIDER if is_convex else reach
+        before, reach = iterate.value, np.maximum(tether.reach, tether_at(stacked, x).reach)
+        tether = tether._replace(reach=reach * _WIDER if is_convex else reach)
     if result is not None:
         yield _moved_back(program, result, tol) if is_widened and result.violation <= 0 else result
 
@@ -145,18 +158,18 @@ def _followed(
     stacked: Stacked,
     problem: SmoothProblem,
     x: Vector,
-    reach: Vector,
+    tether: Tether,
+    first_gap: float,
     settings: Settings,
     budget: Budget,
 ) -> Generator[Iterate, None, tuple[Iterate, PathPoint] | None]:
     """Yield the iterates of one path. Return the best, or one that starts an endless fall."""
     program, tol, is_widened = stacked.program, settings.tol, problem is not stacked
-    first_gap = 10 ** np.random.default_rng(settings.seed).uniform(*_FIRST_GAP_DECADES)
     best: tuple[Iterate, PathPoint] | None = None
     steadiest: PathPoint | None = None
     far: Vector | None = None
     floor, feasible_steps = -math.inf, 0
-    for point in budget.spend(follow_path(problem, x, reach, tol, first_gap)):
+    for point in budget.spend(follow_path(problem, x, tether, tol, first_gap)):
         iterate = _measured(stacked, point, is_widened)
         if best is None:
             floor = -_SUSPICIOUS * max(1.0, abs(iterate.value), abs(point.slopes.f).max())

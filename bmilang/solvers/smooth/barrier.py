@@ -6,25 +6,60 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from bmilang.numerics.arrays import EPS, Array, Vector, transposed
+from bmilang.numerics.arrays import EPS, Array, Vector, symmetric, transposed
+from bmilang.solvers.smooth.manifold import Manifold, Metric
 from bmilang.solvers.smooth.terms import SmoothProblem, Terms, slack_factors
 
 # The square root of a slack would reach zero at 2; this keeps an eighth of the slack.
 _TO_BOUNDARY = 1.3
+# A correction is damped along directions whose curvature exceeds this multiple of the metric's.
+# Near its zero a square such as K'K has no slope, so the metric alone takes such a move to be free.
+_STIFF = 30.0
 # Above this many operations, a Cholesky factor is tried before the slower, more accurate QR.
 _LARGE_FACTORISATION = 1e8
 
 
+class Tether(NamedTuple):
+    """Σ weight · log(1 + |x / reach|²) / 2, with a term for each number in `groups`.
+
+    It holds x back in directions where the slack grows without end. Without it a Lyapunov matrix
+    and its gain grow together, to where the feasible set is thin and curved.
+    """
+
+    reach: Vector
+    groups: Array
+    weights: Vector
+
+    @classmethod
+    def around(cls, x: Vector) -> Tether:
+        return cls(np.maximum(abs(x), 1.0), np.zeros(len(x), int), np.ones(1))
+
+    def value(self, x: Vector) -> float:
+        return float(self.weights @ np.log1p(self._squares(x))) / 2
+
+    def stiffness(self, x: Vector) -> Vector:
+        """It lies below the quadratic Σ stiffness · x² / 2, up to a constant."""
+        return (self.weights / (1 + self._squares(x)))[self.groups] / self.reach**2
+
+    def _squares(self, x: Vector) -> Vector:
+        return np.bincount(self.groups, (x / self.reach) ** 2, len(self.weights))
+
+    def extended(self, reach: float) -> Tether:
+        """For one more scalar."""
+        return Tether(np.append(self.reach, reach), np.append(self.groups, 0), self.weights)
+
+
 @dataclass(frozen=True)
 class Barrier:
-    """f - μ log det(-G) + y'h + ρ |h|² / 2 + μ ν log(1 + |x / reach|²) / 2.
+    """f - μ log det(-G) + y'h + ρ |h|² / 2 + μ ν tether.
 
-    The last term holds x back in directions where the slack grows without end. It shifts the cost
-    by at most a multiple of μ, however far away the solution is.
+    The last term shifts the cost by at most a multiple of μ, however far away the solution is.
+    With ρ = 0 there is no penalty: the steps themselves keep the equalities.
     """
 
     problem: SmoothProblem
@@ -32,24 +67,22 @@ class Barrier:
     y: Vector
     rho: float
     nu: float
-    reach: Vector
+    tether: Tether
 
     def value(self, x: Vector, terms: Terms) -> float:
         factors = slack_factors(terms.G)
         if factors is None:
             return math.inf
         log_det = 2 * sum(np.log(L.diagonal(axis1=1, axis2=2)).sum() for L in factors)
-        tether = self.nu / 2 * np.log1p(((x / self.reach) ** 2).sum())
         penalty = terms.h @ (self.y + self.rho / 2 * terms.h)
-        value = float(terms.f + self.mu * (tether - log_det) + penalty)
+        value = float(terms.f + self.mu * (self.nu * self.tether.value(x) - log_det) + penalty)
         return value if math.isfinite(value) else math.inf
 
     def stiffness(self, x: Vector) -> Vector:
-        """The last term lies below the quadratic Σ stiffness · x² / 2, up to a constant."""
-        return self.mu * self.nu / (1 + ((x / self.reach) ** 2).sum()) / self.reach**2
+        return self.mu * self.nu * self.tether.stiffness(x)
 
 
-class _Frame:
+class Frame:
     """For one stack, the slack's eigenvectors W, scaled so that W'(-G)W = I.
 
     A first-order change Δ of W'GW is continued as the slack (I - N)(I - N)', where N = shares ∘ Δ
@@ -66,8 +99,9 @@ class _Frame:
     def scaled(self, M: Array) -> Array:
         return transposed(self.W) @ M @ self.W
 
-    def multiplier(self, change: Array) -> Array:
-        return self.W @ (np.eye(change.shape[1]) + change) @ transposed(self.W)
+    def unscaled(self, Z: Array) -> Array:
+        """The adjoint of `scaled`."""
+        return self.W @ Z @ transposed(self.W)
 
     def bend(self, change: Array) -> Array:
         N = self.shares * change
@@ -77,6 +111,10 @@ class _Frame:
         """The Hessian of d → ⟨Z, bend(J d)⟩."""
         N = self.shares * J
         return 2 * N.reshape(len(J), -1) @ (Z @ N).reshape(len(J), -1).T
+
+    def bending_product(self, change: Array, Z: Array) -> Array:
+        """The gradient of ⟨Z, bend(change)⟩."""
+        return 2 * symmetric(self.shares * (Z @ (self.shares * change)))
 
     def shrinkage(self, change: Array) -> float:
         """The largest relative fall of a slack, leaving aside what only turns eigenvectors."""
@@ -109,14 +147,16 @@ class QuadraticModel:
     Lagrangian along a corrected step. Lengths in M do not depend on the units of the problem.
     """
 
-    barrier: Barrier
-    x: Vector
-    terms: Terms
     basis: Array
     gradient: Vector
     curvature: Vector
     y: Vector
+    manifold: Manifold | None = None
     _dual_changes: list[Array]
+
+    def __init__(self, barrier: Barrier, x: Vector, terms: Terms) -> None:
+        self.barrier, self.x, self.terms = barrier, x, terms
+        self._frames = [Frame(L) for L in slack_factors(terms.G) or []]
 
     def step(self, radius: float) -> Vector:
         """The u that minimises the model within |u| ≤ radius · √μ."""
@@ -134,33 +174,55 @@ class QuadraticModel:
 
     def longest(self, d: Vector) -> float:
         """The part of d, at most all, that keeps the slacks well inside the cone."""
-        raise NotImplementedError
+        falls = map(Frame.shrinkage, self._frames, self._changes(d))
+        return _TO_BOUNDARY / max([_TO_BOUNDARY, *falls])
 
     def correction(self, d: Vector, reached: Terms) -> Vector:
         """The move that brings the constraints nearest to where the step d should take them."""
         raise NotImplementedError
 
-    def _multipliers(self, changes: Sequence[Array]) -> list[Array]:
+    def _changes(self, d: Vector) -> list[Array]:
+        """The first-order change of each stack, in its frame."""
         raise NotImplementedError
+
+    def _misses(self, d: Vector, reached: Terms) -> list[Array]:
+        moves = zip(self._frames, reached.G, self.terms.G, self._changes(d), strict=True)
+        return [f.scaled(new - old) - change + f.bend(change) for f, new, old, change in moves]
+
+    def _multipliers(self, changes: Sequence[Array]) -> list[Array]:
+        pairs = zip(self._frames, changes, strict=True)
+        return [self.barrier.mu * f.unscaled(np.eye(C.shape[1]) + C) for f, C in pairs]
 
 
 class NewtonModel(QuadraticModel):
-    """The model for curved steps, from slopes that are written out."""
+    """The whole model, from slopes that are written out."""
 
     def __init__(self, barrier: Barrier, x: Vector, terms: Terms, slopes: Terms) -> None:
-        self.barrier, self.x, self.terms, self.slopes = barrier, x, terms, slopes
-        self._frames = [_Frame(L) for L in slack_factors(terms.G) or []]
+        super().__init__(barrier, x, terms)
+        self.slopes = slopes
         self._J = [frame.scaled(J) for frame, J in zip(self._frames, slopes.G, strict=True)]
         self._rows = self._packed(self._J, slopes.h)
         stiffness, y = barrier.stiffness(x), barrier.y + barrier.rho * terms.h
         push = barrier.mu * sum(np.einsum("ikaa->i", J) for J in self._J)
         basis = _inverse_factor(self._rows, stiffness)
         gradient = (slopes.f + push + slopes.h @ y + stiffness * x) @ basis
-        # The step of M alone gives the least-squares multipliers, Z = μ W (I + change) W'.
-        d = -basis @ gradient
-        self._dual_changes, self.y = self._changes(d), y + barrier.rho * (d @ slopes.h)
+        if len(y) and not barrier.rho:
+            self.manifold = Manifold(slopes.h, Metric(basis.T.dot, basis.dot), "full")
+            y = y + self.manifold.multipliers(gradient)
+            basis, gradient = basis @ self.manifold.tangents, gradient @ self.manifold.tangents
+        # The step of M alone gives the least-squares multipliers.
+        self._curve(basis, gradient, -basis @ gradient, y)
+        if self.curvature.max(initial=0.0) > _STIFF:
+            self._curve(basis, gradient, -self._damped(self.gradient), y)
+
+    def _curve(self, basis: Array, gradient: Vector, d: Vector, y: Vector) -> None:
+        """Take the multipliers Z = μ W (I + change) W' of the step d, and their curvature."""
+        self._dual_changes, self.y = self._changes(d), y + self.barrier.rho * (d @ self.slopes.h)
         eigenvalues, V = np.linalg.eigh(basis.T @ self._hessian() @ basis)
         self.basis, self.gradient, self.curvature = basis @ V, gradient @ V, 1 + eigenvalues
+
+    def _damped(self, u: Vector) -> Vector:
+        return self.basis @ (u / np.maximum(self.curvature / _STIFF, 1.0))
 
     def _hessian(self) -> Array:
         H = self.barrier.problem.hessian(self.x, self._multipliers(self._dual_changes), self.y)
@@ -180,22 +242,9 @@ class NewtonModel(QuadraticModel):
     def _changes(self, d: Vector) -> list[Array]:
         return [(d @ J.reshape(len(d), -1)).reshape(J.shape[1:]) for J in self._J]
 
-    def longest(self, d: Vector) -> float:
-        falls = map(_Frame.shrinkage, self._frames, self._changes(d))
-        return _TO_BOUNDARY / max([_TO_BOUNDARY, *falls])
-
     def correction(self, d: Vector, reached: Terms) -> Vector:
-        misses = [
-            frame.scaled(new - old) - change + frame.bend(change)
-            for frame, new, old, change in zip(
-                self._frames, reached.G, self.terms.G, self._changes(d), strict=True
-            )
-        ]
-        miss = self._packed(misses, reached.h - self.terms.h - d @ self.slopes.h)
-        return -self.basis @ ((self._rows @ miss) @ self.basis)
-
-    def _multipliers(self, changes: Sequence[Array]) -> list[Array]:
-        return [self.barrier.mu * Z for Z in map(_Frame.multiplier, self._frames, changes)]
+        miss = self._packed(self._misses(d, reached), reached.h - self.terms.h - d @ self.slopes.h)
+        return -self._damped((self._rows @ miss) @ self.basis)
 
 
 def trust_step(gradient: Vector, curvature: Vector, radius: float) -> Vector:
@@ -203,6 +252,8 @@ def trust_step(gradient: Vector, curvature: Vector, radius: float) -> Vector:
 
     Newton's method on the secular equation (Moré and Sorensen, Computing a trust region step).
     """
+    if not len(gradient):
+        return gradient
     lowest = int(curvature.argmin())
     shifted = curvature
     if curvature[lowest] <= 0:

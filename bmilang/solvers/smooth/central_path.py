@@ -11,15 +11,19 @@ import numpy as np
 
 from bmilang.numerics.arrays import EPS, Array, Vector
 from bmilang.solvers.long_slopes import lowest_along
-from bmilang.solvers.smooth.barrier import Barrier, QuadraticModel
+from bmilang.solvers.smooth.barrier import Barrier, QuadraticModel, Tether
 from bmilang.solvers.smooth.terms import Slopes, SmoothProblem, Terms, slack_factors
 
 EQUALITY_TOLERANCE = 1e-10
 
 _SHRINK = 0.2
-_CENTRED = 0.05
+# μ falls once Newton's model offers less than this share of it; or the second share of the gap, if
+# that is more. The multipliers of an augmented Lagrangian need the last.
+_CENTRED, _OF_THE_GAP, _WELL_CENTRED = 0.5, 0.03, 0.05
 _PATIENCE = 60
 _CORRECTIONS = 4
+# Newton's method is tried on equalities that are this near, where no boundary is nearer than 1.
+_NEAR = 0.5
 # A slope has not cancelled if it is above this share of its terms. So many such are followed,
 # through points that meet the equalities to this.
 _UNCANCELLED, _MOST_FOLLOWED, _NEARLY_EQUAL = 1e-3, 30, 1e-6
@@ -61,20 +65,25 @@ class _Move(NamedTuple):
 
 
 def follow_path(
-    problem: SmoothProblem, x: Vector, reach: Vector, tol: float, first_gap: float
+    problem: SmoothProblem, x: Vector, tether: Tether, tol: float, first_gap: float
 ) -> Iterator[PathPoint]:
     """Yield each point, from a strictly interior x, until the cost settles or no step succeeds.
 
-    `first_gap` is the duality gap that the first μ aims at, relative to the cost.
+    `first_gap` is the duality gap that the first μ aims at, relative to the cost. From a start
+    that is near the equalities, the steps keep them. From another, as where they hold only on the
+    boundary, an augmented Lagrangian draws the path towards them.
     """
+    exact = on_equalities(problem, x)
+    x, is_kept = x if exact is None else exact, exact is not None
     terms, slopes = problem.values(x), problem.derivatives(x)
     if not slopes.is_finite:
         return
     order = 1 + sum(G.shape[0] * G.shape[1] for G in terms.G)
-    barrier = Barrier(problem, 1.0, np.zeros(len(terms.h)), 1.0, 2.0 * order, reach)
-    size = _cost_size(barrier, x, terms, slopes)
-    barrier = replace(barrier, mu=first_gap * size / order, rho=10 * size)
+    barrier = Barrier(problem, 1.0, np.zeros(len(terms.h)), 1.0, 2.0 * order, tether)
+    size = _cost_size(replace(barrier, rho=1.0 - is_kept), x, terms, slopes)
+    barrier = replace(barrier, mu=first_gap * size / order, rho=0.0 if is_kept else 10 * size)
     radius, spent, stuck = math.sqrt(order), 0, 0
+    centred = max(_CENTRED, _OF_THE_GAP * order) if is_kept else _WELL_CENTRED
     recent: deque[float] = deque(maxlen=_PATIENCE)
     while stuck < 4 and slopes.is_finite and barrier.mu > 1e-30 * size:
         model = slopes.model(barrier, x, terms)
@@ -96,9 +105,28 @@ def follow_path(
         if is_exact and order * barrier.mu <= 0.1 * tol * unit:
             if offer <= 1e-12 * barrier.mu:
                 return
-        elif offer <= _CENTRED * barrier.mu or spent > _PATIENCE or stuck > 1:
+        elif offer <= centred * barrier.mu or spent > _PATIENCE or stuck > 1:
             rho = min(barrier.rho / _SHRINK, 1e12 * size)
             barrier, spent = replace(barrier, mu=_SHRINK * barrier.mu, y=point.y, rho=rho), 0
+
+
+def on_equalities(problem: SmoothProblem, x: Vector) -> Vector | None:
+    """An interior point near x that meets the equalities, if Newton's method finds one."""
+    terms = problem.values(x)
+    if slack_factors(terms.G) is None:
+        return None
+    if not len(terms.h):
+        return x
+    slopes = problem.derivatives(x)
+    if not slopes.is_finite:
+        return None
+    barrier = Barrier(problem, 1.0, 0 * terms.h, 0.0, 1.0, Tether.around(x))
+    manifold = slopes.model(barrier, x, terms).manifold
+    assert manifold is not None
+    exact = manifold.restored(problem, x) if manifold.distance(terms.h) <= _NEAR else None
+    if exact is None or slack_factors((terms := problem.values(exact)).G) is None:
+        return None
+    return exact if abs(terms.h).max() <= _NEARLY_EQUAL else None
 
 
 def beyond(problem: SmoothProblem, point: PathPoint) -> tuple[Vector, float]:
@@ -126,7 +154,7 @@ def beyond(problem: SmoothProblem, point: PathPoint) -> tuple[Vector, float]:
 
 def _cost_size(barrier: Barrier, x: Vector, terms: Terms, slopes: Slopes) -> float:
     """The cost, or what it can change by within the constraints' own ellipsoid if that is more."""
-    near = replace(barrier, reach=np.maximum(abs(x), 1.0), nu=1.0)
+    near = replace(barrier, tether=Tether.around(x), nu=1.0)
     change = np.linalg.norm(slopes.f @ slopes.model(near, x, terms).basis)
     return max(abs(float(terms.f)), float(change)) or 1.0
 
@@ -134,7 +162,7 @@ def _cost_size(barrier: Barrier, x: Vector, terms: Terms, slopes: Slopes) -> flo
 def _search(model: QuadraticModel, radius: float) -> _Move | None:
     """Shrink the trust region until the barrier falls by a fair part of the prediction."""
     barrier = model.barrier
-    level = barrier.value(model.x, model.terms)
+    level = _merit(model, model.x, model.terms)
     noise = 10 * EPS * abs(level)
     for _ in range(20):
         u = model.step(radius)
@@ -155,19 +183,27 @@ def _search(model: QuadraticModel, radius: float) -> _Move | None:
     return None
 
 
+def _merit(model: QuadraticModel, x: Vector, terms: Terms) -> float:
+    """The barrier. On kept equalities, their multipliers make up for what rounding leaves."""
+    value = model.barrier.value(x, terms)
+    return value if model.manifold is None else value + float((model.y - model.barrier.y) @ terms.h)
+
+
 def _corrected(model: QuadraticModel, d: Vector, goal: float) -> tuple[Vector, Terms, float]:
-    """Bend the step d so that it follows curved constraints, until the barrier reaches `goal`."""
-    barrier, x = model.barrier, model.x + d
-    terms = barrier.problem.values(x)
-    best = x, terms, barrier.value(x, terms)
-    for count in range(_CORRECTIONS):
-        if (count and best[2] <= goal) or not terms.is_finite:
+    """Bend the step d so that it follows curved constraints, until the merit reaches `goal`."""
+    problem, x = model.barrier.problem, model.x + d
+    best = model.x, model.terms, math.inf
+    for count in range(1 + _CORRECTIONS):
+        reached = x if model.manifold is None else model.manifold.restored(problem, x)
+        if reached is None:
             break
-        x = x + model.correction(d, terms)
-        terms = barrier.problem.values(x)
-        value = barrier.value(x, terms)
+        terms = problem.values(reached)
+        value = _merit(model, reached, terms)
         if value < best[2]:
-            best = x, terms, value
+            best = reached, terms, value
         elif best[2] < math.inf:
             break
+        if (count and best[2] <= goal) or not terms.is_finite:
+            break
+        x = reached + model.correction(d, terms)
     return best

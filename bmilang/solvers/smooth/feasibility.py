@@ -3,28 +3,41 @@
 from __future__ import annotations
 
 import math
-import operator
 import time
+from collections import deque
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
+from bmilang.compiler.loosening.homotopy import Homotopy
 from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.solvers.iterate import Iterate, Settings
-from bmilang.solvers.smooth.central_path import EQUALITY_TOLERANCE, PathPoint, follow_path
+from bmilang.solvers.smooth.barrier import Tether
+from bmilang.solvers.smooth.central_path import (
+    EQUALITY_TOLERANCE,
+    PathPoint,
+    follow_path,
+    on_equalities,
+)
+from bmilang.solvers.smooth.forms import stacked_like
 from bmilang.solvers.smooth.problem import Elastic, Stacked
 from bmilang.solvers.smooth.terms import Terms, slack_factors
 
-_MAX_ITERATIONS = 400
-_FEASIBILITY_ITERATIONS = 120
+_MAX_ITERATIONS = 500
+_FEASIBILITY_ITERATIONS, _HOMOTOPY_ITERATIONS = 120, 250
+# A homotopy has stalled if t has fallen by less than this share in so many steps; or if it is this
+# small and the point still outside, since t then only tends to zero.
+_STALLED_SHARE, _STALLED_STEPS, _VANISHED = 0.1, 40, 1e-9
+# The least loosening is known once its error is this share of it.
+_SETTLED = 1e-4
 # Constraints with no interior are widened by this much; the result is then moved back into them.
 WIDENING = 1e-10
-_REACH = 30.0
-# Far from zero, for a block whose entries have been scaled to one.
-_DEEP = 0.1
+# The tether is slack up to this many times the size of x. For the factors of a product in
+# balanced units, where that size is known to be the natural one, it is far shorter.
+_REACH, _FACTOR_REACH = 30.0, 2.0
 # The shares of the way from the start to the first feasible point that are tried in its place.
 _RETREATS = 0.85 ** np.arange(40)
 # A search for a feasible point that ends this many reaches away is chasing one at infinity.
@@ -87,34 +100,55 @@ def _violation(terms: Terms) -> float:
 
 
 def first_interior(stacked: Stacked, x: Vector, budget: Budget) -> Generator[Iterate, None, Vector]:
-    """A point inside all the inequalities, or else the last that was reached.
+    """A point inside all the inequalities and near the equalities, or else the last one reached.
 
-    With P ≻ 0, shrinking P makes a product with it miss by little, and meet nothing. So after a
-    failure, the strict linear inequalities are held far from zero.
+    Signs and cones come first, so that no product can profit from their being loosened.
     """
     program = stacked.program
-    reached = yield from _signs_first(stacked, stacked, x, budget)
-    blocks = tuple(
-        replace(b, margin=max(b.margin, _DEEP)) if b.is_strict and b.operator.degree <= 1 else b
-        for b in program.blocks
-    )
-    has_cones = any(map(operator.is_not, blocks, program.blocks)) and not stacked.is_linear
-    if not has_cones or program.holds(reached):
-        return reached
-    x = yield from _signs_first(Stacked(replace(program, blocks=blocks)), stacked, x, budget)
-    return reached if slack_factors(stacked.values(x).G) is None else x
+    if _is_start(stacked, x):
+        return x
+    if not stacked.is_linear and not program.model.is_convex:
+        if Homotopy not in program.forms:
+            program.forms[Homotopy] = Homotopy(program)
+        homotopy = program.forms[Homotopy]
+        if homotopy.has_rates or program.equalities:
+            linear = stacked_like(stacked, homotopy.linear_part)
+            x = yield from find_interior(linear, stacked, x, budget)
+            if slack_factors(linear.values(x).G) is not None:
+                x = yield from _tightened(homotopy, stacked, x, budget)
+                if not program.equalities or _is_start(stacked, x):
+                    return x
+    linear_blocks = tuple(block for block in program.blocks if block.operator.degree <= 1)
+    if 0 < len(linear_blocks) < len(program.blocks):
+        cones = Stacked(replace(program, blocks=linear_blocks, equalities=()))
+        x = yield from find_interior(cones, stacked, x, budget)
+    return (yield from find_interior(stacked, stacked, x, budget))
 
 
-def _signs_first(
-    stacked: Stacked, whole: Stacked, x: Vector, budget: Budget
+def _is_start(stacked: Stacked, x: Vector) -> bool:
+    return on_equalities(stacked, x) is not None
+
+
+def _tightened(
+    homotopy: Homotopy, stacked: Stacked, x: Vector, budget: Budget
 ) -> Generator[Iterate, None, Vector]:
-    """Signs and cones come first, so that no product can profit from their being loosened."""
-    program = stacked.program
-    linear = tuple(block for block in program.blocks if block.operator.degree <= 1)
-    if 0 < len(linear) < len(program.blocks):
-        cones = Stacked(replace(program, blocks=linear, equalities=()))
-        x = yield from find_interior(cones, whole, x, budget)
-    return (yield from find_interior(stacked, whole, x, budget))
+    """Follow t down from 1, until the point is a start for the problem itself."""
+    if _is_start(stacked, x):
+        return x
+    loosened = stacked_like(stacked, homotopy.starting_at(x))
+    tether = tether_at(stacked, x).extended(_REACH)
+    path = follow_path(loosened, np.append(x, 1.0), tether, 1e-10, first_gap=1.0)
+    recent: deque[float] = deque(maxlen=_STALLED_STEPS)
+    for point in islice(budget.spend(path), 1, _HOMOTOPY_ITERATIONS):
+        x, t = point.x[:-1], point.x[-1]
+        terms = stacked.values(x)
+        yield Iterate(x, float(terms.f), _violation(terms), phase="feasibility")
+        recent.append(t)
+        has_stalled = len(recent) == _STALLED_STEPS and t > (1 - _STALLED_SHARE) * recent[0]
+        has_ended = abs(t) < _VANISHED or point.residual * point.unit < _SETTLED * t
+        if _is_start(stacked, x) or has_stalled or has_ended:
+            break
+    return x
 
 
 def find_interior(
@@ -126,17 +160,17 @@ def find_interior(
         if slack_factors(stacked.values(x).G) is not None:
             break
         elastic = Elastic(stacked, loosening(stacked, x, 0.1, loosen_all))
-        reach = np.append(reach_of(stacked, x), _REACH)
-        path = follow_path(elastic, np.append(x, 1.0), reach, 1e-10, first_gap=1.0)
+        tether = tether_at(stacked, x).extended(_REACH)
+        path = follow_path(elastic, np.append(x, 1.0), tether, 1e-10, first_gap=1.0)
         for point in islice(budget.spend(path), 1, _FEASIBILITY_ITERATIONS):
             x = point.x[:-1]
             terms = whole.values(x)
             yield Iterate(x, float(terms.f), _violation(terms), phase="feasibility")
             if slack_factors((terms if stacked is whole else stacked.values(x)).G) is not None:
                 break
-            if point.residual * point.unit < 1e-4 * point.x[-1]:
+            if point.residual * point.unit < _SETTLED * point.x[-1]:
                 break
-        has_run_off = (abs(x) > _RUN_OFF * reach[:-1]).any()
+        has_run_off = (abs(x) > _RUN_OFF * tether.reach[:-1]).any()
         if has_run_off or (program.violation(x) < WIDENING and program.holds(x)):
             break
     return x
@@ -174,16 +208,38 @@ def inside_bounds(program: Program, x: Vector) -> Vector:
     return np.where(on_bound, np.clip(x, low + room, high - room), x)
 
 
-def reach_of(stacked: Stacked, x: Vector) -> Vector:
-    """How far each entry may drift for no better reason than more slack."""
+def tether_at(stacked: Stacked, x: Vector) -> Tether:
+    """How far each entry may drift for no better reason than more slack.
+
+    Each matrix is held on its own, so that a large one does not let the others go.
+    """
     program, sizes = stacked.program, np.maximum(abs(x), 1.0)
-    if program.model.is_convex or (len(x) <= _MOST_MEASURED and not stacked.is_linear):
+    is_balanced = program.model.units is not None
+    is_measured = len(x) <= _MOST_MEASURED and not (stacked.is_linear or is_balanced)
+    if program.model.is_convex or is_measured:
         lengths = _bending_lengths(stacked, x, sizes)
         sizes = np.where((lengths > _FAR_OFF * sizes) & (lengths < np.inf), lengths, sizes)
-    for variable in program.space.variables:
-        if variable.symmetric and len(where := program.space.positions(variable)):
-            sizes[where] = sizes[where].max()
-    return _REACH * sizes
+    groups, reach = np.zeros(len(x), int), _REACH * sizes
+    multiplied = program.multiplied if is_balanced else []
+    for number, variable in enumerate(program.space.variables, start=1):
+        where = program.space.positions(variable)
+        if variable.symmetric and len(where):
+            reach[where] = reach[where].max()
+        if any(variable is other for other in multiplied):
+            reach[where] *= _FACTOR_REACH / _REACH
+            groups[where] = number if len(where) > 1 else len(program.space.variables) + 1
+    # Linear rows can be very many, and pull little on the factors.
+    rows = [
+        (
+            b.operator.shape[0] if b.is_matrix else math.prod(b.operator.shape),
+            b.is_matrix or b.operator.degree > 1,
+        )
+        for b in program.blocks
+    ]
+    share = (1 + sum(count * pulls for count, pulls in rows)) / (
+        1 + stacked.bound_count + sum(count for count, _ in rows)
+    )
+    return Tether(reach, groups, np.append(1.0, np.full(groups.max(initial=0), share)))
 
 
 def _bending_lengths(stacked: Stacked, x: Vector, sizes: Vector) -> Vector:

@@ -13,10 +13,9 @@ _MOST_ENTRIES, _MOST_MONOMIALS, _LARGEST_TABLE = 40, 20_000, 2_000_000
 _HIGHEST_DEGREE = 20
 # Multiplying out a square such as (x - 1)² loses digits, which only a rough tolerance can spare.
 _ROUGH = 1e-3
-# Beyond this many variables, cheap straight steps beat dear curved ones,
-_MOST_FOR_CURVED_STEPS = 300
-# if no more than this share of them multiplies others.
-_MULTIPLYING_SHARE = 0.25
+# Beyond the first number of variables, factors pay if there are matrix inequalities. Beyond the
+# second, Jacobians are too large to write out in any case.
+_FEW_VARIABLES, _MOST_WRITTEN_OUT = 200, 1000
 
 
 def stacked_form(program: Program, tol: float) -> Stacked:
@@ -29,6 +28,11 @@ def stacked_form(program: Program, tol: float) -> Stacked:
     return program.forms[kind]
 
 
+def stacked_like(stacked: Stacked, program: Program) -> Stacked:
+    """For a program of the same size that serves one start only, which no table would repay."""
+    return Factored(program) if isinstance(stacked, Factored) else Stacked(program)
+
+
 def _is_small(program: Program) -> bool:
     count, degree = program.space.entry_count, program.model.degree
     if count > _MOST_ENTRIES or not 1 < degree <= _HIGHEST_DEGREE:
@@ -39,6 +43,5 @@ def _is_small(program: Program) -> bool:
 
 
 def is_factored(program: Program) -> bool:
-    is_large = program.space.size > _MOST_FOR_CURVED_STEPS
     has_matrices = any(block.is_matrix for block in program.blocks)
-    return is_large and has_matrices and program.multiplying.mean() <= _MULTIPLYING_SHARE
+    return program.space.size > (_FEW_VARIABLES if has_matrices else _MOST_WRITTEN_OUT)

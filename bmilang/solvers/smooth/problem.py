@@ -62,12 +62,19 @@ class Stacked:
         if self.bound_count:
             G[0].append((self._signs * (x[self._bounded] - self._limits))[:, None, None])
         cost = self.program.cost
-        h = [b.weight * b.operator.value(x).ravel() for b in self.program.equalities]
         return Terms(
             np.zeros(()) if cost is None else cost.value(x)[0, 0],
             [symmetric(np.concatenate(members)) for members in G],
-            np.concatenate([np.zeros(0), *h]),
+            self.residuals(x),
         )
+
+    def residuals(self, x: Vector) -> Vector:
+        h = [b.weight * b.operator.value(x).ravel() for b in self.program.equalities]
+        return np.concatenate([np.zeros(0), *h])
+
+    def residual_slopes(self, x: Vector) -> Array:
+        h = [b.weight * b.operator.jacobian(x).reshape(len(x), -1) for b in self.program.equalities]
+        return np.concatenate([np.zeros((len(x), 0)), *h], axis=1)
 
     def with_magnitudes(self, x: Vector) -> list[tuple[Array, Array]]:
         """The matrix blocks as stacks, without margins, and the summed size of their terms."""
@@ -106,11 +113,10 @@ class Stacked:
         ]
         if self.bound_count:
             G[0].append((np.eye(n)[:, self._bounded] * self._signs)[:, :, None, None])
-        h = [b.weight * b.operator.jacobian(x).reshape(n, -1) for b in self.program.equalities]
         return Jacobians(
             np.zeros(n) if cost is None else cost.adjoint(x, np.ones((1, 1))),
             [np.concatenate(members, axis=1) for members in G],
-            np.concatenate([np.zeros((n, 0)), *h], axis=1),
+            self.residual_slopes(x),
         )
 
     def hessian(self, x: Vector, Z: Sequence[Array], y: Vector, cost: float = 1.0) -> Array:
@@ -149,6 +155,12 @@ class Shifted:
     def derivatives(self, x: Vector) -> Slopes:
         return self.base.derivatives(x)
 
+    def residuals(self, x: Vector) -> Vector:
+        return self.base.residuals(x)
+
+    def residual_slopes(self, x: Vector) -> Array:
+        return self.base.residual_slopes(x)
+
     def hessian(self, x: Vector, Z: Sequence[Array], y: Vector, cost: float = 1.0) -> Array:
         return self.base.hessian(x, Z, y, cost)
 
@@ -165,6 +177,12 @@ class Elastic:
 
     def derivatives(self, x: Vector) -> Slopes:
         return self.base.derivatives(x[:-1]).loosened(self.shifts)
+
+    def residuals(self, x: Vector) -> Vector:
+        return self.base.residuals(x[:-1])
+
+    def residual_slopes(self, x: Vector) -> Array:
+        return np.pad(self.base.residual_slopes(x[:-1]), ((0, 1), (0, 0)))
 
     def hessian(self, x: Vector, Z: Sequence[Array], y: Vector, cost: float = 1.0) -> Array:
         return np.pad(self.base.hessian(x[:-1], Z, y, 0.0), (0, 1))

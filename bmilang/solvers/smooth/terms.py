@@ -52,6 +52,12 @@ class SmoothProblem(Protocol):
 
     def derivatives(self, x: Vector) -> Slopes: ...
 
+    def residuals(self, x: Vector) -> Vector:
+        """h alone."""
+
+    def residual_slopes(self, x: Vector) -> Array:
+        """Its gradients, as columns."""
+
     def hessian(self, x: Vector, Z: Sequence[Array], y: Vector, cost: float = 1.0) -> Array:
         """The Hessian of cost · f + ⟨Z, G⟩ + y'h."""
 

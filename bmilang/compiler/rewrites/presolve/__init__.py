@@ -1,0 +1,1 @@
+"""Rewrites that prepare any nonconvex model for a second-order method."""
