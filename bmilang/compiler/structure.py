@@ -7,6 +7,7 @@ from bmilang._console import prints_anywhere
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.automatic import STRUCTURAL
 from bmilang.compiler.rewrites.chain import Chain
+from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
 from bmilang.compiler.rewrites.lower_atoms import LowerAtoms
 from bmilang.language.constraints import (
     Constraint,
@@ -41,7 +42,7 @@ class BlockRow:
 @prints_anywhere
 @dataclass(frozen=True)
 class Structure:
-    """What `Problem.structure` returns; `notes` says what is eliminated, or why not."""
+    """What `Problem.structure` returns; `notes` says which rewrites apply, and why others do not."""
 
     objective: str
     variables: tuple[VariableRow, ...]
@@ -54,6 +55,8 @@ class Structure:
 
 def describe(model: Model, objective: str) -> Structure:
     chain = Chain(model, (LowerAtoms, *STRUCTURAL))
+    # What keeps a Lyapunov matrix in the model matters most, so it is said first.
+    declined = sorted(chain.declined, key=lambda step: not isinstance(step, EliminateLyapunov))
     return Structure(
         objective,
         tuple(VariableRow(v.name, v.shape, _kind(v), v._count) for v in model.variables),
@@ -61,7 +64,7 @@ def describe(model: Model, objective: str) -> Structure:
         _whole(model.degree),
         _products(model),
         tuple(name for rewrite in chain.steps for name in rewrite.removed()),
-        chain.notes,
+        (*chain.notes, *(note for rewrite in declined for note in rewrite.notes())),
     )
 
 

@@ -84,7 +84,7 @@ class Rewrite:
         return replace(answer, evidence=tuple(evidence))
 
     def notes(self) -> tuple[str, ...]:
-        """Sentences for the result's message and for ``show``: what was done, or why not."""
+        """What was done, for a result's message; or why not, which only ``structure`` tells."""
         return ()
 
     def removed(self) -> tuple[str, ...]:
@@ -102,6 +102,7 @@ class Chain:
     def __init__(self, model: Model, kinds: Iterable[type[Rewrite]]) -> None:
         self.model = model
         self.steps: list[Rewrite] = []
+        self.declined: list[Rewrite] = []
         self.notes: tuple[str, ...] = ()
         for kind in kinds:
             if any(kind in step.supersedes for step in self.steps):
@@ -111,7 +112,9 @@ class Chain:
             if rewrite.accepts():
                 self.steps.append(rewrite)
                 self.model = rewrite.apply()
-            self.notes += rewrite.notes()
+                self.notes += rewrite.notes()
+            else:
+                self.declined.append(rewrite)
 
     def lift(self, point: Point) -> Point:
         for rewrite in self.steps:

@@ -9,9 +9,10 @@ from scipy.linalg import lapack
 
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.change_variables.change import Change
-from bmilang.compiler.rewrites.change_variables.words import Word
+from bmilang.compiler.rewrites.change_variables.words import Word, value
 from bmilang.language.constraints import MatrixInequality
 from bmilang.language.expressions.graph import Point, evaluate, evaluate_with_magnitude
+from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import EPS, Array, Vector, dense, symmetric
 from bmilang.numerics.sdp.certificates import entry_sizes, with_unit_diagonal
 
@@ -27,7 +28,7 @@ def holds_clearly(change: Change, model: Model, point: Point) -> bool:
     Their own check allows a share of all terms. An inverse magnifies that by its condition number,
     and beside a huge gain it can hide a mode that no gain moves.
     """
-    matrices = (dense(evaluate(Z, point)) for Z in change.inverses)
+    matrices = (dense(evaluate(Z, point)) for Z in change.definite)
     spectra = (np.linalg.eigvalsh(with_unit_diagonal(Z, entry_sizes(Z))) for Z in matrices)
     share = _LARGEST_MISS * min((eigenvalues[0] for eigenvalues in spectra), default=1.0)
     for F, terms, others in _inequalities(change, model, point):
@@ -67,8 +68,7 @@ def _inequalities(
 
 
 def _scaled(change: Change, point: Point, factor: float) -> Point:
-    numerators = (gain.letters[0].symbol.variable for gain in _gains(change))
-    return {**point, **{Y: factor * point[Y] for Y in numerators if Y is not None}}
+    return {**point, **{Y: factor * point[Y] for Y, _, _ in _gains(change)}}
 
 
 def growths(change: Change, path: Sequence[Point]) -> list[float]:
@@ -78,20 +78,28 @@ def growths(change: Change, path: Sequence[Point]) -> list[float]:
     a state or of a control changes the factor.
     """
     gains = _gains(change)
-    sizes = [np.concatenate([[], *(_rows(K, point, path[-1]) for K in gains)]) for point in path]
+    sizes = [
+        np.concatenate([[], *(_rows(K, Z, point, path[-1]) for _, K, Z in gains)]) for point in path
+    ]
     is_used = (sizes[-1] > 0) & np.isfinite(sizes[-1])
     return [float((rows[is_used] / sizes[-1][is_used]).max(initial=1.0)) for rows in sizes]
 
 
-def _gains(change: Change) -> list[Word]:
-    """Each gain or its transpose, as Y Z⁻¹."""
-    gains = (word for word in change.meanings.values() if len(word.letters) == 2)
-    return [word if word.letters[1].is_inverse else word.T for word in gains]
+def _gains(change: Change) -> list[tuple[Variable, list[Word], list[Word]]]:
+    """For each gain or its transpose K = Y Z⁻¹: the variable of Y, and the words of K and Z."""
+    gains = []
+    for found in change.products.values():
+        Y = found.new.variable
+        if Y is not None and bool(found.left.windows) != bool(found.right.windows):
+            frame = found.right if found.right.windows else found.left
+            K = found.meaning if found.right.windows else [word.T for word in found.meaning]
+            gains.append((Y, K, frame.words))
+    return gains
 
 
-def _rows(gain: Word, point: Point, reference: Point) -> Vector:
-    Z = dense(evaluate(gain.letters[1].symbol.expression, reference))
+def _rows(K: list[Word], Z: list[Word], point: Point, reference: Point) -> Vector:
+    weights = np.sqrt(abs(value(Z, reference).diagonal()))
     try:
-        return np.linalg.norm(gain.value(point) * np.sqrt(abs(Z.diagonal())), axis=1)
+        return np.linalg.norm(value(K, point) * weights, axis=1)
     except np.linalg.LinAlgError:
-        return np.full(len(gain.constants[0]), math.inf)
+        return np.full(len(K[0].constants[0]), math.inf)

@@ -9,6 +9,7 @@ import numpy as np
 from bmilang.compiler.operators.factored import ratio
 from bmilang.compiler.recognition.affine import gram_factor
 from bmilang.compiler.rewrites.change_variables.words import (
+    Letter,
     NoChange,
     Scalars,
     Symbol,
@@ -30,35 +31,47 @@ class Square(NamedTuple):
     scalars: Scalars
 
 
-def split_squares(
-    words: list[Word], is_positive: Callable[[Symbol], bool]
-) -> tuple[list[Word], list[Square]]:
-    """Raise NoChange unless all that is not affine in the letters is a sum of squares."""
-    affine: list[Word] = []
+class Split(NamedTuple):
+    """`rest` holds the words that are neither affine in the letters nor part of a square."""
+
+    affine: list[Word]
+    squares: list[Square]
+    rest: list[Word]
+
+
+def split_squares(words: list[Word], is_positive: Callable[[Symbol], bool]) -> Split:
+    split = Split([], [], [])
     groups: dict[tuple[Symbol | None, Scalars], list[Word]] = defaultdict(list)
     for word in words:
         inverses = [letter.symbol for letter in word.letters if letter.is_inverse]
         if len(inverses) > 1 or len(word.letters) - len(inverses) > 2:
-            raise NoChange
-        if inverses or len(word.letters) == 2 or any(power < 0 for _, power in word.scalars):
+            split.rest.append(word)
+        elif inverses or len(word.letters) == 2 or any(power < 0 for _, power in word.scalars):
             groups[inverses[0] if inverses else None, word.scalars].append(word)
         else:
-            affine.append(word)
-    squares = []
+            split.affine.append(word)
     for (middle, scalars), group in groups.items():
-        signed = [symbol for symbol, _ in scalars] + ([] if middle is None else [middle])
-        if not all(map(is_positive, signed)):
-            raise NoChange
-        roots = [_plain_root(group)] if middle is None else _weighted_roots(group)
-        squares += [Square(N, middle, scalars) for N in roots if N]
-    return affine, squares
+        signed = [s for s, power in scalars if power < 0 or power % 2] + [middle] * bool(middle)
+        try:
+            if not all(s is not None and is_positive(s) for s in signed):
+                raise NoChange
+            roots = [_plain_root(group)] if middle is None else weighted_roots(group, middle)
+            if any(len(word.letters) > 1 for N in roots for word in N):
+                raise NoChange
+            split.squares.extend(Square(N, middle, scalars) for N in roots if N)
+        except NoChange:
+            split.rest.extend(group)
+    return split
 
 
 def _plain_root(words: list[Word]) -> list[Word]:
     """N with Σ words = N'N: each word is a block of a Gram matrix between two pieces."""
     pieces: list[Word] = []
     entries = []
-    for word in words:
+    for word in sorted(words, key=lambda word: -len(word.letters)):
+        if len(word.letters) == 1 and not any(_is_piece_of(word, piece) for piece in pieces):
+            # Only the symmetric part counts, so a cross term may be read from either side.
+            word = word.T
         C, letters = word.constants, word.letters
         if len(letters) == 2:
             left, block = Word((np.eye(len(C[1])), C[0].T), (letters[0].T,)), C[1]
@@ -75,16 +88,18 @@ def _plain_root(words: list[Word]) -> list[Word]:
     return [Word((part,)) @ piece for part, piece in parts if part.any()]
 
 
-def _weighted_roots(words: list[Word]) -> list[list[Word]]:
-    """The Nₖ with Σ words = Σ Nₖ' Z⁻¹ Nₖ, from a Gram matrix of numbers."""
+def _is_piece_of(word: Word, piece: Word) -> bool:
+    return word.letters == piece.letters and bool(ratio(word.constants[-1], piece.constants[-1]))
+
+
+def weighted_roots(words: list[Word], middle: Symbol) -> list[list[Word]]:
+    """The Nₖ with Σ words = Σ Nₖ' middle⁻¹ Nₖ, from a Gram matrix of numbers."""
     pieces: list[Word] = []
     entries = []
     for word in words:
-        k = next(k for k, letter in enumerate(word.letters) if letter.is_inverse)
+        k = word.letters.index(Letter(middle, is_inverse=True))
         left = Word(word.constants[: k + 1], word.letters[:k]).T
         right = Word(word.constants[k + 1 :], word.letters[k + 1 :])
-        if max(len(left.letters), len(right.letters)) > 1:
-            raise NoChange
         entries.append((*_place(left, pieces), *_place(right, pieces)))
     gram = np.zeros((len(pieces), len(pieces)))
     for i, a, j, b in entries:
