@@ -222,13 +222,14 @@ class _Reader:
             Q = self.constant(y)[np.ix_(columns, columns)] + W
             return normalised(normalised(Q).T)
 
+        # The root comes first, because a mismatch shows in it at far less cost.
+        N = square_root(gram, self.probe, level)
         G = fit(
             lambda y: normalised(self._G(y)[:, columns]),
             self.probe,
             level,
             self.dynamics.is_bilinear,
         )
-        N = square_root(gram, self.probe, level)
         N = replace(N, terms=[term for term in N.terms if term.left.any()])
         return Kyp(self.probe, self.dynamics, stacked(G, N), level, power)
 

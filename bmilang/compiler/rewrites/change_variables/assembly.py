@@ -11,6 +11,12 @@ import numpy as np
 
 from bmilang.compiler.model import Model, is_linear
 from bmilang.compiler.recognition.definite import is_plain_cone
+from bmilang.compiler.rewrites.change_variables.algebra.squares import (
+    Square,
+    root_of,
+    split_squares,
+)
+from bmilang.compiler.rewrites.change_variables.algebra.words import NoChange, Scalars, Symbol, Word
 from bmilang.compiler.rewrites.change_variables.change import Change
 from bmilang.compiler.rewrites.change_variables.entrywise import (
     bounds_of,
@@ -20,8 +26,6 @@ from bmilang.compiler.rewrites.change_variables.entrywise import (
 from bmilang.compiler.rewrites.change_variables.faces import without_idle_rows
 from bmilang.compiler.rewrites.change_variables.propagation import Draft
 from bmilang.compiler.rewrites.change_variables.signs import multiple_of
-from bmilang.compiler.rewrites.change_variables.squares import Square, root_of, split_squares
-from bmilang.compiler.rewrites.change_variables.words import NoChange, Scalars, Symbol, Word
 from bmilang.language.atoms.blocks import bmat
 from bmilang.language.atoms.matrix import reshape, trace
 from bmilang.language.constraints import Constraint, ExpressionConstraint, MatrixInequality, strict

@@ -6,10 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bmilang.compiler.operators.factored import ratio
-from bmilang.compiler.rewrites.change_variables.entrywise import Quotients, free_entries
-from bmilang.compiler.rewrites.change_variables.frames import Frame, columns_of
-from bmilang.compiler.rewrites.change_variables.statements import SpelledModel
-from bmilang.compiler.rewrites.change_variables.words import (
+from bmilang.compiler.rewrites.change_variables.algebra.frames import Frame, columns_of
+from bmilang.compiler.rewrites.change_variables.algebra.words import (
     Letter,
     NoChange,
     Scalars,
@@ -20,6 +18,8 @@ from bmilang.compiler.rewrites.change_variables.words import (
     substituted,
     value,
 )
+from bmilang.compiler.rewrites.change_variables.entrywise import Quotients, free_entries
+from bmilang.compiler.rewrites.change_variables.statements import SpelledModel
 from bmilang.language.atoms.matrix import diag
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bmilang.compiler.model import Model
+from bmilang.compiler.rewrites.change_variables.algebra.words import Word, value
 from bmilang.compiler.rewrites.change_variables.change import Change
-from bmilang.compiler.rewrites.change_variables.words import Word, value
 from bmilang.language.constraints import MatrixInequality
 from bmilang.language.expressions.graph import Point, evaluate, evaluate_with_magnitude
 from bmilang.language.expressions.variable import Variable

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from bmilang.compiler.evidence.conflicts import linear_system
-from bmilang.compiler.rewrites.change_variables.words import NoChange
+from bmilang.compiler.rewrites.change_variables.algebra.words import NoChange
 from bmilang.compiler.space import Space
 from bmilang.language.constraints import Equality, ExpressionConstraint, Inequality
 from bmilang.language.expressions.algebra import as_expression, concatenated, gather

@@ -13,17 +13,19 @@ from itertools import product as pairs
 import numpy as np
 
 from bmilang.compiler.operators.factored import ratio
-from bmilang.compiler.rewrites.change_variables.change import Change, side_factor
-from bmilang.compiler.rewrites.change_variables.frames import (
+from bmilang.compiler.rewrites.change_variables.algebra.frames import (
     Frame,
     columns_of,
     reciprocal,
     scalar_window,
     windows,
 )
-from bmilang.compiler.rewrites.change_variables.squares import Split, split_squares, weighted_roots
-from bmilang.compiler.rewrites.change_variables.statements import Statement
-from bmilang.compiler.rewrites.change_variables.words import (
+from bmilang.compiler.rewrites.change_variables.algebra.squares import (
+    Split,
+    split_squares,
+    weighted_roots,
+)
+from bmilang.compiler.rewrites.change_variables.algebra.words import (
     Letter,
     NoChange,
     Scalars,
@@ -31,6 +33,8 @@ from bmilang.compiler.rewrites.change_variables.words import (
     Word,
     product,
 )
+from bmilang.compiler.rewrites.change_variables.change import Change, side_factor
+from bmilang.compiler.rewrites.change_variables.statements import Statement
 from bmilang.language.constraints import Equality, ExpressionConstraint
 from bmilang.numerics.arrays import Array
 from bmilang.numerics.clock import checkpoint

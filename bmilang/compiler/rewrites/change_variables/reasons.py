@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from bmilang.compiler.rewrites.change_variables.algebra.frames import selections
+from bmilang.compiler.rewrites.change_variables.algebra.words import Letter, Symbol, Word
 from bmilang.compiler.rewrites.change_variables.assembly import Obstacle
 from bmilang.compiler.rewrites.change_variables.change import Change, name_of
-from bmilang.compiler.rewrites.change_variables.frames import selections
 from bmilang.compiler.rewrites.change_variables.search import Attempt
-from bmilang.compiler.rewrites.change_variables.words import Letter, Symbol, Word
 from bmilang.language.constraints import ExpressionConstraint
 
 # A sentence names no more than so many new variables, or choices that were tried.

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import dropwhile
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,11 @@ from bmilang.compiler.recognition.audit import is_sound
 from bmilang.compiler.recognition.definite import is_kept_definite
 from bmilang.compiler.restoration import NoExactPoint, restored
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
+from bmilang.compiler.rewrites.change_variables.algebra.words import NoChange
 from bmilang.compiler.rewrites.change_variables.change import Change, name_of
 from bmilang.compiler.rewrites.change_variables.conditioning import growths, holds_clearly, trimmed
 from bmilang.compiler.rewrites.change_variables.reasons import listed, nearest_reason
 from bmilang.compiler.rewrites.change_variables.search import Attempt, search
-from bmilang.compiler.rewrites.change_variables.words import NoChange
 from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
 from bmilang.language.constraints import Constraint, Equality
 from bmilang.language.expressions.graph import Point
@@ -92,12 +93,14 @@ class ChangeVariables(Rewrite):
         fallen = replace(answer, point=self.original.completed({}), duals={}, alternatives=())
         if answer.is_impossible:
             return fallen
-        violation, best = model.rank(answer.point)
-        if violation and model.degree <= 1:
+        # So near a singular matrix, rounding alone may put the last points outside.
+        points = list(dropwhile(lambda p: model.rank(p)[0], [answer.point, *answer.alternatives]))
+        if not points and model.degree <= 1:
             return fallen.moved(fallen.point)
+        best = model.rank(next(iter(points), answer.point))[1]
         within_gaps = (bound.value + bound.resolution for bound in answer.of_kind(LowerBound))
         limit = max([best + _KEPT_SHARE * abs(best), *within_gaps])
-        path = [] if violation else self._from_moderate_gain(answer, limit)
+        path = self._from_moderate_gain(points, limit) if points else []
         chosen = self._sound_point(path, limit)
         if chosen is None:
             return fallen.moved(fallen.point, unfinished={})
@@ -112,11 +115,10 @@ class ChangeVariables(Rewrite):
         unfinished: Point | None = None if answer.method == "convex" else {}
         return fallen.moved(chosen.point, unfinished=unfinished)
 
-    def _from_moderate_gain(self, answer: Answer, limit: float) -> list[_Step]:
+    def _from_moderate_gain(self, points: list[Point], limit: float) -> list[_Step]:
         """The solver's points, the best first, but for huge gains that the limit can do without."""
         assert self._found is not None
         change, model = self._found
-        points = [answer.point, *answer.alternatives]
         costs = [0.0 if model.cost is None else model.cost._evaluate(point) for point in points]
         close = [k for k, cost in enumerate(costs) if cost <= limit]
         for k in {*close, len(points) - 1}:

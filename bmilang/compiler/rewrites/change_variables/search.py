@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from functools import cached_property
 
 from bmilang.compiler.model import Model
+from bmilang.compiler.rewrites.change_variables.algebra.words import Symbol, Word
 from bmilang.compiler.rewrites.change_variables.assembly import Assembly
 from bmilang.compiler.rewrites.change_variables.change import Change, is_invertible
 from bmilang.compiler.rewrites.change_variables.propagation import propagate
 from bmilang.compiler.rewrites.change_variables.statements import SpelledModel
-from bmilang.compiler.rewrites.change_variables.words import Symbol, Word
 from bmilang.compiler.rewrites.fix_scalars import complicating_scalars
 
 # The designs in the literature need five at most, and each costs about a step of a solver.

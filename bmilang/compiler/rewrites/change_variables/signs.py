@@ -1,5 +1,6 @@
 """What a model's constraints say of its variables: which are semidefinite, and which regular."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -7,10 +8,16 @@ import numpy as np
 from bmilang.compiler.model import Model, is_linear
 from bmilang.compiler.operators.factored import ratio
 from bmilang.compiler.recognition.definite import is_floor_definite
+from bmilang.compiler.rewrites.change_variables.algebra.frames import reciprocal, selections
+from bmilang.compiler.rewrites.change_variables.algebra.squares import split_squares
+from bmilang.compiler.rewrites.change_variables.algebra.words import (
+    Letter,
+    Symbol,
+    Word,
+    between,
+    inverted,
+)
 from bmilang.compiler.rewrites.change_variables.entrywise import coefficients, is_entrywise
-from bmilang.compiler.rewrites.change_variables.frames import reciprocal, selections
-from bmilang.compiler.rewrites.change_variables.squares import split_squares
-from bmilang.compiler.rewrites.change_variables.words import Letter, Symbol, Word, between, inverted
 from bmilang.language.constraints import Equality, ExpressionConstraint
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, Vector, symmetric
@@ -43,26 +50,48 @@ def diagonal_blocks(words: list[Word]) -> Iterator[tuple[Letter, Array, list[Wor
             yield letter, R, between(reciprocal(R), words, reciprocal(R).T)
 
 
-def semidefinite_symbols(words: list[Word]) -> Iterator[Symbol]:
-    """The letters and scalars that a diagonal block of `words` ⪯ 0 keeps semidefinite."""
-    for letter, _, block in diagonal_blocks(words):
-        if letter.symbol.is_symmetric and _is_below_constant(block, Word((), (letter,))):
-            yield letter.symbol
-    for word in (w for w in words if len(w.scalars) == 1 and not w.letters):
-        ((symbol, power),), row = word.scalars, int(word.constants[0].diagonal().argmin())
-        unit = np.eye(1, len(word.constants[0]), row)
-        if abs(power) == 1 and _is_below_constant(between(unit, words, unit.T), word):
-            yield symbol
+def semidefinite_symbols(cones: list[list[Word]], known: set[Symbol]) -> set[Symbol]:
+    """The known ones, and those that a diagonal block of a cone keeps above such, as P ⪰ t I does."""
+    claims = [claim for words in cones for claim in _lower_limits(words)]
+    found = set(known)
+    while True:
+        limits = ((X, _floor(limit, found.__contains__)) for X, limit in claims if X not in found)
+        if not (new := {X for X, C in limits if C is not None and is_semidefinite(C)}):
+            return found
+        found |= new
 
 
-def _is_below_constant(block: list[Word], like: Word) -> bool:
-    """Whether the block is a semidefinite constant, less a multiple of the symbols of `like`."""
-    own, others = ([w for w in block if (w[1:] == like[1:]) == side] for side in (True, False))
-    if not own or any(word.symbols for word in others):
-        return False
-    factors = list(map(multiple_of, own))
-    constant = sum((word.constants[0] for word in others), np.zeros((1, 1)))
-    return bool(all(factors) and sum(factors) < 0 and is_semidefinite(symmetric(constant)))
+def _lower_limits(words: list[Word]) -> Iterator[tuple[Symbol, list[Word]]]:
+    """Each symbol of which `words` ⪯ 0 keeps a multiple above some other words, and those."""
+    blocks = [
+        (Word((), (letter,)), block)
+        for letter, _, block in diagonal_blocks(words)
+        if letter.symbol.is_symmetric
+    ]
+    for word in (w for w in words if not w.letters and [abs(p) for _, p in w.scalars] == [1]):
+        unit = np.eye(1, len(word.constants[0]), int(word.constants[0].diagonal().argmin()))
+        blocks.append((word, between(unit, words, unit.T)))
+    for like, block in blocks:
+        own, others = ([w for w in block if (w[1:] == like[1:]) == side] for side in (True, False))
+        factors = list(map(multiple_of, own))
+        if all(factors) and sum(factors) < 0:
+            yield like.symbols[0], others
+
+
+def _floor(words: list[Word], is_positive: Callable[[Symbol], bool]) -> Array | None:
+    """C, if the words are that constant plus what is plainly semidefinite."""
+    # Squares are read around an inverse, and a matrix has the sign of its own.
+    middles = {x.symbol: x.symbol for w in words for x in w.letters if is_positive(x.symbol)}
+    affine, _, rest = split_squares([inverted(word, middles) for word in words], is_positive)
+    if rest or any(word.letters for word in affine):
+        return None
+    sums: dict[Scalars, Array] = defaultdict(lambda: np.zeros((1, 1)))
+    for word in affine:
+        sums[word.scalars] = sums[word.scalars] + symmetric(word.constants[0])
+    for scalars, C in sums.items():
+        if scalars and not (all(is_positive(s) for s, _ in scalars) and is_semidefinite(C)):
+            return None
+    return sums[frozenset()]
 
 
 def multiple_of(word: Word) -> float:
@@ -82,15 +111,10 @@ def keeps_regular(
         C = word.constants[-1]
         return word.letters[-1:] == (letter,) and bool(ratio(C, np.eye(len(C))))
 
-    for letter, R, block in diagonal_blocks(words):
-        if letter.symbol is not P:
-            continue
-        rest = [w for w in block if not (ends_with(letter, w) or ends_with(letter, w.T))]
-        # Squares are read around an inverse, and a matrix has the sign of its own.
-        middles = {x.symbol: x.symbol for w in rest for x in w.letters if is_positive(x.symbol)}
-        affine, _, left = split_squares([inverted(word, middles) for word in rest], is_positive)
-        if not (left or any(word.symbols for word in affine)):
-            C = symmetric(sum((w.constants[0] for w in affine), np.zeros((len(R),) * 2)))
-            if is_floor_definite(C, is_strict):
+    for letter, _, block in diagonal_blocks(words):
+        if letter.symbol is P:
+            rest = [w for w in block if not (ends_with(letter, w) or ends_with(letter, w.T))]
+            C = _floor(rest, is_positive)
+            if C is not None and is_floor_definite(C, is_strict):
                 return True
     return False

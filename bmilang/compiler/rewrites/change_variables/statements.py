@@ -8,15 +8,8 @@ import numpy as np
 
 from bmilang.compiler.model import Model
 from bmilang.compiler.operators.factored import ratio
-from bmilang.compiler.rewrites.change_variables.frames import columns_of, reciprocal
-from bmilang.compiler.rewrites.change_variables.signs import (
-    diagonal_blocks,
-    floors,
-    keeps_regular,
-    multiple_of,
-    semidefinite_symbols,
-)
-from bmilang.compiler.rewrites.change_variables.words import (
+from bmilang.compiler.rewrites.change_variables.algebra.frames import columns_of, reciprocal
+from bmilang.compiler.rewrites.change_variables.algebra.words import (
     Letter,
     Speller,
     Symbol,
@@ -24,6 +17,13 @@ from bmilang.compiler.rewrites.change_variables.words import (
     between,
     product,
     value,
+)
+from bmilang.compiler.rewrites.change_variables.signs import (
+    diagonal_blocks,
+    floors,
+    keeps_regular,
+    multiple_of,
+    semidefinite_symbols,
 )
 from bmilang.language.constraints import Equality, ExpressionConstraint
 from bmilang.language.expressions.graph import CANCELLED, generic_point
@@ -69,8 +69,8 @@ class SpelledModel:
         self.statements = inner + statements
         self.symbols, self.frozen = self._speller.symbols, self._speller.frozen
         self._cones = cones = [s for s in statements if s.is_cone]
-        self.positive = {symbol for s in cones for symbol in semidefinite_symbols(s.words)}
-        self.positive |= {X for X in map(self.symbols.get, signed) if X and X.is_diagonal}
+        bounded = {X for X in map(self.symbols.get, signed) if X and X.is_diagonal}
+        self.positive = semidefinite_symbols([cone.words for cone in cones], bounded)
         # A gain is never alone on a diagonal block, as G is in G'A + A'G or in P - G - G'.
         self.slacks = {
             word.letters[0].symbol

@@ -8,7 +8,7 @@ import numpy as np
 
 from bmilang.compiler.operators.factored import ratio
 from bmilang.compiler.recognition.affine import gram_factor
-from bmilang.compiler.rewrites.change_variables.words import (
+from bmilang.compiler.rewrites.change_variables.algebra.words import (
     Letter,
     NoChange,
     Scalars,

@@ -321,6 +321,13 @@ class Speller:
                 symbol = self.symbols.setdefault(inner, Symbol(node, True, inner))
                 if symbol.diagonal is not None:
                     return [Word.of(Letter(symbol))]
+        if (np.diff(S.indptr) == 1).all() and (S.data == 1).all():
+            places = np.divmod(S.indices.reshape(node._dims), inner._dims[1])
+            for (i, j), turn in ((places, False), (np.transpose(places, (0, 2, 1)), True)):
+                if (i == i[:, :1]).all() and (j == j[:1]).all():
+                    left, right = map(np.eye, inner._dims)
+                    words = between(left[i[:, 0]], self.spell(inner), right[:, j[0]])
+                    return [word.T for word in words] if turn else words
         if node.degree > 1:
             return self._mapped(node, inner)
         return [Word.of(Letter(self._opaque(node)))]

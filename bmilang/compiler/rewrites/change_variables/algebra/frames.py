@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bmilang.compiler.rewrites.change_variables.words import Letter, Symbol, Word
+from bmilang.compiler.rewrites.change_variables.algebra.words import Letter, Symbol, Word
 from bmilang.numerics.arrays import Array
 
 
