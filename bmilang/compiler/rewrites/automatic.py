@@ -3,6 +3,8 @@
 from bmilang.compiler.rewrites.bound_decay import BoundDecay
 from bmilang.compiler.rewrites.centre_radius import CentreRadius
 from bmilang.compiler.rewrites.chain import Rewrite
+from bmilang.compiler.rewrites.change_variables.compliance import RemoveStates
+from bmilang.compiler.rewrites.change_variables.descriptor import NameDescriptorMatrix
 from bmilang.compiler.rewrites.change_variables.rewrite import ChangeVariables
 from bmilang.compiler.rewrites.delta_form import DeltaForm
 from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
@@ -14,6 +16,8 @@ from bmilang.compiler.rewrites.remove_levels import RemoveLevels
 STRUCTURAL: tuple[type[Rewrite], ...] = (
     FixMultiplier,
     DropSizes,
+    RemoveStates,
+    NameDescriptorMatrix,
     ChangeVariables,
     EliminateLyapunov,
     FixScalars,
