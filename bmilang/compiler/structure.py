@@ -42,7 +42,7 @@ class BlockRow:
 @prints_anywhere
 @dataclass(frozen=True)
 class Structure:
-    """What `Problem.structure` returns; `notes` says which rewrites apply, and why others do not."""
+    """What `Problem.structure` returns; `notes` says which rewrites apply, or why not."""
 
     objective: str
     variables: tuple[VariableRow, ...]

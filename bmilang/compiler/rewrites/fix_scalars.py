@@ -40,6 +40,7 @@ class FixScalars(Rewrite):
         super().__init__(model)
         is_open = model.is_algebraic and model.degree > 1
         scalars = set((complicating_scalars(model) if is_open else None) or ())
+        self._is_few = bool(scalars)
         # Among scalars alone there is no large convex part to gain, and many starts do better.
         has_matrix = any(v.ndim == 2 or v.symmetric for v in set(model.variables) - scalars)
         # A gain has many local optima, and the search without P is better at telling them apart.
@@ -64,5 +65,15 @@ class FixScalars(Rewrite):
         return replace(answer, unfinished=own if is_feasible else {})
 
     def notes(self) -> tuple[str, ...]:
-        names = " and ".join(variable.name for variable in self._scalars)
-        return (f"Fixing {names} leaves an LMI, so nothing else is searched.",) if names else ()
+        model = self.original
+        if names := " and ".join(variable.name for variable in self._scalars):
+            return (f"Fixing {names} leaves an LMI, so nothing else is searched.",)
+        if not model.is_algebraic or model.degree <= 1 or self._is_few:
+            return ()
+        if any(isinstance(c, Equality) and c.expression.degree > 1 for c in model.constraints):
+            return ("No scalars are searched on their own: an equality is not linear.",)
+        names = ", ".join(variable.name for variable in model.multiplying[:_MOST_CANDIDATES])
+        return (
+            f"No scalars are searched on their own: to leave an LMI, {names} would be fixed; that is "
+            f"done for up to {MOST_SCALARS} scalars, which are in no matrix and no equality.",
+        )

@@ -34,6 +34,7 @@ from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import substitute
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry
+from bmilang.numerics.arrays import Array
 
 
 class Obstacle(NamedTuple):
@@ -76,14 +77,13 @@ class Assembly:
 
     def _add(self, draft: Draft) -> None:
         source = draft.statement.source
-        is_constraint = isinstance(source, ExpressionConstraint)
         if isinstance(source, ExpressionConstraint) and self._add_entrywise(source):
             return
         is_monotone = source is None or draft.statement.is_cone
         if stuck := [word for word in draft.words if self._is_stuck(word, is_monotone)]:
             self.obstacles.append(Obstacle(source, stuck))
         elif self._is_unchanged(draft):
-            self._constraints += [source] * is_constraint  # type: ignore[list-item]
+            self._constraints += [source] if isinstance(source, ExpressionConstraint) else []
         elif source is None or (isinstance(source, Symbol) and source.mapped is None):
             self._add_trace(source, draft.words)
         elif draft.split.rest:
@@ -97,10 +97,9 @@ class Assembly:
             self._add_constraint(source, draft)
 
     def _is_stuck(self, word: Word, is_monotone: bool) -> bool:
-        """Whether it hides a variable that goes, or has an upper bound where that may be pushed up."""
-        for symbol in (s for s in word.symbols if s.variable is None):
-            holds_words = symbol.traced is not None or symbol.mapped is not None
-            if not holds_words and not self._gone.isdisjoint(symbol.expression.variables()):
+        """Whether it hides a variable that goes, or has an upper bound that may be pushed up."""
+        for symbol in word.symbols:
+            if symbol.is_opaque and not self._gone.isdisjoint(symbol.expression.variables()):
                 return True
             if symbol in self._upper:
                 C = word.constants[0]
@@ -163,10 +162,7 @@ class Assembly:
             self._cost = LargestEntry(total)
         else:
             self._held[source] = reshape(total, source.expression.shape)
-            self._upper |= {source} if squares or self._has_upper(words) else set()
-
-    def _has_upper(self, words: list[Word]) -> bool:
-        return any(symbol in self._upper for word in words for symbol in word.symbols)
+            self._upper |= {source} if squares else set()
 
     def _trace_squares(self, words: list[Word]) -> tuple[list[Square], list[Word]]:
         """Squares whose traces add up to that of the words, and the words that are left."""
@@ -193,8 +189,8 @@ class Assembly:
             grid.append([N, *(-M if j == k else None for j in range(len(squares)))])
         return bmat(grid) if squares else F
 
-    def _expression(self, words: list[Word], shape: tuple[int, int]) -> Expression:
-        constants: dict[Scalars, np.ndarray] = {frozenset(): np.zeros(shape)}
+    def _expression(self, words: list[Word], shape: tuple[int, ...]) -> Expression:
+        constants: dict[Scalars, Array] = {frozenset(): np.zeros(shape)}
         for word in (word for word in words if not word.letters):
             constants[word.scalars] = constants.get(word.scalars, 0.0) + word.constants[0]
         terms = [self._times(scalars, as_expression(C)) for scalars, C in constants.items()]

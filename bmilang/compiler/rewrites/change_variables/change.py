@@ -216,9 +216,10 @@ def is_invertible(X: Symbol, spelled: SpelledModel) -> bool:
     pattern = X.support
     is_closed = pattern.diagonal().all() and not ((1.0 * pattern @ pattern != 0) & ~pattern).any()
     if X in spelled.positive:
-        return is_closed and (X.is_diagonal or not X.is_bounded)
+        has_room = (X.variable._high > 0).all()
+        return bool(is_closed and has_room and (X.is_diagonal or not X.is_bounded))
     is_slack = X in spelled.slacks and not X.is_symmetric and X.variable.size > 1
-    return is_closed and is_slack and not X.is_bounded
+    return bool(is_closed and is_slack and not X.is_bounded)
 
 
 def _inverse(X: Symbol, is_positive: bool) -> Symbol:
@@ -227,8 +228,8 @@ def _inverse(X: Symbol, is_positive: bool) -> Symbol:
     if is_positive and X.is_diagonal:
         ends = (1 / old._high, 1 / abs(np.maximum(old._low, 0.0)))
         bounds = tuple(old._unpack(end).reshape(old.shape) for end in ends)
-    options = {"symmetric": old.symmetric, "pattern": old.pattern, "bounds": bounds}
-    Z = Variable(old.shape, name=f"{old.name}⁻¹", **options)  # type: ignore[arg-type]
+    name = f"{old.name}⁻¹"
+    Z = Variable(old.shape, name=name, symmetric=old.symmetric, pattern=old.pattern, bounds=bounds)
     return Symbol(Z, X.is_symmetric) if X.diagonal is None else Symbol(diag(Z), True, Z)
 
 

@@ -6,12 +6,13 @@ truss or a network of conductances is an LMI in its sizes x.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from bmilang.compiler.model import Model, mentions
+from bmilang.compiler.model import Model, is_linear, mentions
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
 from bmilang.compiler.rewrites.change_variables.entrywise import free_entries
@@ -44,12 +45,13 @@ class RemoveStates(Rewrite):
         super().__init__(model)
         self._found: list[_Equilibrium] = []
         self._obstacle = ""
-        products = [c for c in model.constraints if c._expressions()[0].degree > 1]
-        are_equalities = all(isinstance(c, Equality) for c in products)
-        if model.is_plain and model.degree == 2 and products and are_equalities:
-            found = [next(self._readings(c), None) for c in products]
-            is_whole = all(found) and (model.cost is None or model.expressions()[0].degree <= 1)
-            self._found = [one for one in found if one and is_whole]
+        if not (model.is_plain and model.degree == 2 and Model(model.cost, ()).degree <= 1):
+            return
+        products = [c for c in model.constraints if not is_linear(c)]
+        if all(isinstance(c, Equality) for c in products):
+            readings = (next(self._readings(c), None) for c in products)
+            found = list(takewhile(lambda one: one is not None, readings))
+            self._found = [one for one in found if one and len(found) == len(products)]
 
     def _readings(self, constraint: Constraint) -> Iterator[_Equilibrium]:
         F = constraint._expressions()[0]
@@ -74,7 +76,7 @@ class RemoveStates(Rewrite):
         x = sizes.pack(generic_point(sizes.variables))
         load, other = (-operator.value(np.append(np.zeros(n), one)).ravel() for one in (zero, x))
         sign, constant = np.sign(stiffness(x).trace()), stiffness(zero)
-        if not (np.array_equal(load, other) and sign * load.any()):
+        if not (np.array_equal(load, other) and sign and load.any()):
             return
         if not self._is_compliance(constraint, u, sign * load):
             self._obstacle = f"{u.name} matters beyond the work of the load on it"

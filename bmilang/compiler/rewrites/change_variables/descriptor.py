@@ -3,7 +3,7 @@
 Papers write P E + S Q with E'S = 0, or [P, 0; Q, R], for a matrix G with E'G = G'E ⪰ 0.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -61,9 +61,15 @@ class NameDescriptorMatrix(Rewrite):
                         yield from self._named(side, sums, *parts)
 
     def _named(
-        self, node: Expression, sums: list[Expression], E: Array, lyapunov: Word, free: list[Word]
+        self,
+        node: Expression,
+        sums: Sequence[Expression],
+        E: Array,
+        lyapunov: Word,
+        free: list[Word],
     ) -> Iterator[_Reading]:
-        G, own = Variable(node.shape, name=f"({node!s:.40})"), node.variables()
+        own = node.variables()
+        G = Variable(node.shape, name=f"G({', '.join(v.name for v in own)})")
         point, copies = generic_point(own), {}
         M = dense(evaluate(node, point))
         for other in (other for other in sums if set(other.variables()) == set(own)):
@@ -88,6 +94,11 @@ class NameDescriptorMatrix(Rewrite):
     def apply(self) -> Model:
         assert self._found is not None
         return self._found.model
+
+    def notes(self) -> tuple[str, ...]:
+        if self._found is None:
+            return ()
+        return (f"{self._found.G.name} stands for the matrix that is made of those variables.",)
 
     def invert(self, answer: Answer) -> Answer:
         assert self._found is not None

@@ -1,7 +1,7 @@
 """Linear constraints on the entries of K = Y D⁻¹, which stay linear if D is positive and diagonal.
 
-A row that only sees one column of K is multiplied by that entry of D (Tanaka and Langbort, "The
-bounded real lemma for internally positive systems and H-infinity structured static state feedback").
+A row that only sees one column of K is multiplied by that entry of D. That keeps
+the signs, bounds and patterns which state feedback for a positive system asks of its gain.
 """
 
 import copy

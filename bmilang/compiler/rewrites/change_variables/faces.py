@@ -4,6 +4,7 @@ A principal submatrix of a semidefinite matrix is semidefinite, so no point is l
 """
 
 import copy
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from bmilang.compiler.model import Model, is_linear
 from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint, Inequality
 from bmilang.language.expressions.algebra import gather, positions_of
 from bmilang.language.expressions.graph import Point, evaluate_with_magnitude, generic_point
+from bmilang.numerics.arrays import Array
 
 # A row depends on others if what is left of it is below this share of its terms.
 _DEPENDENT = 1e-11
@@ -45,7 +47,7 @@ def _without_zero_entries(c: Constraint) -> Constraint:
     return _with_entries(c, used) if 0 < len(used) < F.size else c
 
 
-def _on_range(c: Constraint, points: list[Point]) -> Constraint:
+def _on_range(c: Constraint, points: Sequence[Point]) -> Constraint:
     if not (isinstance(c, ExpressionConstraint) and c._is_matrix and is_linear(c)) or c._strict:
         return c
     values, terms = np.hstack([evaluate_with_magnitude(c.expression, p) for p in points])
@@ -59,7 +61,7 @@ def _on_range(c: Constraint, points: list[Point]) -> Constraint:
     return _with_entries(c, positions_of(c.expression)[np.ix_(kept, kept)])
 
 
-def _with_entries(c: ExpressionConstraint, positions: np.ndarray) -> Constraint:
+def _with_entries(c: ExpressionConstraint, positions: Array) -> Constraint:
     result = copy.copy(c)
     result.expression = gather(c.expression, positions)
     return result

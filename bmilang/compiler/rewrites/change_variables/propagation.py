@@ -18,6 +18,7 @@ from bmilang.compiler.rewrites.change_variables.algebra.frames import (
     columns_of,
     reciprocal,
     scalar_window,
+    selections,
     windows,
 )
 from bmilang.compiler.rewrites.change_variables.algebra.squares import (
@@ -100,13 +101,20 @@ class Draft:
 
     def _cancelling(self, word: Word) -> list[Word]:
         if word.letters and word.letters[-1].is_inverse:
-            return windows(word.letters[-1].inverse, word.constants[-1])
+            return windows(word.letters[-1].inverse, word.constants[-1], self._blocks)
         if word.letters or not self.statement.is_cone:
             return []
         columns = word.constants[0].diagonal() < 0
         return [
             scalar_window(s, columns) for s, power in word.scalars if power < 0 and columns.any()
         ]
+
+    @cached_property
+    def _blocks(self) -> list[Array]:
+        """In a cone, the sets of columns that some matrix has to itself."""
+        ends = (w for word in self.statement.words if word.letters for w in (word, word.T))
+        own = (columns_of(w) for w in ends if len(selections(w.constants[-1])) == 1)
+        return list({block.tobytes(): block for block in own if self.statement.is_cone}.values())
 
     def _keeps_meaning(self, window: Word) -> bool:
         """Entries keep their signs only between positive diagonal matrices."""

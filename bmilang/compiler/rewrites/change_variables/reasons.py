@@ -36,7 +36,7 @@ def nearest_reason(made: Sequence[Attempt]) -> str:
 
 
 def _distance(attempt: Attempt) -> tuple[bool, int, int]:
-    """An attempt that names a product has come further than one that only inverts, or does nothing."""
+    """The fewest kinds of term in the way; but any change has come further than none."""
     change, obstacles = attempt.change, attempt.assembly.obstacles
     words = [word for obstacle in obstacles for word in obstacle.words]
     is_idle = bool(obstacles) and not (change.products or change.refusals or change.inverses)
@@ -52,12 +52,15 @@ def _reason(change: Change, obstacle: Obstacle) -> str:
     for symbol in (change.origin(symbol) for word in words for symbol in word.symbols):
         if symbol in change.refusals:
             return change.refusals[symbol]
-    for word in (one for word in words for one in (word, word.T)):
-        if gap := _gap(change, word):
+    for one in (one for word in words for one in (word, word.T)):
+        if gap := _gap(change, one):
             return f"{gap} in {place}"
-    hidden = [s for word in words for s in word.symbols if s.variable is None]
-    if hidden or not words:
-        return f"{place} is not convex"
+    for symbol in (s for word in words for s in word.symbols if s.is_opaque):
+        own = symbol.expression.variables()
+        if hidden := [v for v in own if v in change.gone] or [v for v in own if v.ndim == 2]:
+            return f"{place} uses the entries of {listed([v.name for v in hidden])} one by one"
+    if not words:
+        return f"the bounds in {place} are not convex"
     word = max(words, key=lambda one: len(one.letters))
     term = " ".join([*sorted(map(_power, word.scalars)), *map(_letter, word.letters)])
     return f"{place} keeps a term in {term}, which is neither linear nor a convex square"
@@ -66,13 +69,13 @@ def _reason(change: Change, obstacle: Obstacle) -> str:
 def _gap(change: Change, word: Word) -> str:
     """A gain that a constant keeps apart from the inverse that it would absorb."""
     for own, J, partner in zip(word.letters, word.constants[1:], word.letters[1:], strict=False):
-        is_gain = not (own.is_inverse or own.symbol.is_symmetric or own.symbol in change.origins)
-        if is_gain and partner.symbol.is_symmetric and not partner.is_inverse:
-            if len(J) < J.shape[1] or not selections(J.T):
-                return (
-                    f"a constant {len(J)}×{J.shape[1]} matrix stands between {name_of(own.symbol)} "
-                    f"and {name_of(partner.symbol)}, as for output feedback,"
-                )
+        K, Z = own.symbol, partner.symbol
+        is_gain = K.variable is not None and not (K.is_symmetric or K in change.origins)
+        if is_gain and Z.is_symmetric and not partner.is_inverse and not selections(J.T):
+            return (
+                f"a constant {len(J)}×{J.shape[1]} matrix stands between {name_of(K)} and "
+                f"{name_of(Z)}, as for output feedback,"
+            )
     return ""
 
 

@@ -60,7 +60,8 @@ class ChangeVariables(Rewrite):
 
     @np.errstate(all="ignore")
     def _search(self) -> None:
-        if not self.original.is_plain:
+        cost = self.original.cost
+        if not self.original.is_plain or (cost is not None and cost._expressions()[0].size > 1):
             raise NoChange("it has an eigenvalue or a maximum in place of an inequality")
         if self.original.entries > _LARGEST:
             raise NoChange(f"it has more than {_LARGEST:,} unknowns")
@@ -76,6 +77,8 @@ class ChangeVariables(Rewrite):
         return self._found[1]
 
     def notes(self) -> tuple[str, ...]:
+        if self._found is None and self.original.is_convex:
+            return ()
         if self._obstacle:
             return (f"No change of variables was tried on the model: {self._obstacle}.",)
         if self._found is None:

@@ -12,6 +12,7 @@ from bmilang.compiler.rewrites.change_variables.algebra.frames import reciprocal
 from bmilang.compiler.rewrites.change_variables.algebra.squares import split_squares
 from bmilang.compiler.rewrites.change_variables.algebra.words import (
     Letter,
+    Scalars,
     Symbol,
     Word,
     between,
@@ -51,7 +52,7 @@ def diagonal_blocks(words: list[Word]) -> Iterator[tuple[Letter, Array, list[Wor
 
 
 def semidefinite_symbols(cones: list[list[Word]], known: set[Symbol]) -> set[Symbol]:
-    """The known ones, and those that a diagonal block of a cone keeps above such, as P ⪰ t I does."""
+    """The known ones, and those that a diagonal block keeps above such, as P ⪰ t I does."""
     claims = [claim for words in cones for claim in _lower_limits(words)]
     found = set(known)
     while True:
@@ -111,10 +112,11 @@ def keeps_regular(
         C = word.constants[-1]
         return word.letters[-1:] == (letter,) and bool(ratio(C, np.eye(len(C))))
 
+    limits = [limit for X, limit in _lower_limits(words) if X is P and not P.expression.ndim]
     for letter, _, block in diagonal_blocks(words):
         if letter.symbol is P:
-            rest = [w for w in block if not (ends_with(letter, w) or ends_with(letter, w.T))]
-            C = _floor(rest, is_positive)
-            if C is not None and is_floor_definite(C, is_strict):
-                return True
-    return False
+            limits.append(
+                [w for w in block if not (ends_with(letter, w) or ends_with(letter, w.T))]
+            )
+    constants = (_floor(limit, is_positive) for limit in limits)
+    return any(C is not None and is_floor_definite(C, is_strict) for C in constants)

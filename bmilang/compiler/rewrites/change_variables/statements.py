@@ -58,7 +58,9 @@ class SpelledModel:
     def __init__(self, model: Model) -> None:
         self.model, self._floors = model, floors(model)
         signed = [v for v, low in self._floors.items() if (low >= 0).all()]
-        self._speller = Speller([v for v in signed if v.ndim == 1 and v.pattern is None])
+        widest = max(size for v in model.variables if v.ndim == 2 for size in v._dims)
+        vectors = (v for v in signed if v.ndim == 1 and v.pattern is None)
+        self._speller = Speller([v for v in vectors if v.size <= widest])
         written = [c for c in model.constraints if isinstance(c, ExpressionConstraint)]
         statements = list(map(self._statement, written))
         if model.cost is not None:
@@ -69,7 +71,7 @@ class SpelledModel:
         self.statements = inner + statements
         self.symbols, self.frozen = self._speller.symbols, self._speller.frozen
         self._cones = cones = [s for s in statements if s.is_cone]
-        bounded = {X for X in map(self.symbols.get, signed) if X and X.is_diagonal}
+        bounded = {X for X in map(self.symbols.get, signed) if X and _has_sign(X)}
         self.positive = semidefinite_symbols([cone.words for cone in cones], bounded)
         # A gain is never alone on a diagonal block, as G is in G'A + A'G or in P - G - G'.
         self.slacks = {
@@ -99,6 +101,11 @@ class SpelledModel:
             for c, words in self._cones
             if isinstance(c, ExpressionConstraint)
         )
+
+
+def _has_sign(symbol: Symbol) -> bool:
+    """Whether it is semidefinite once its entries are at least zero."""
+    return symbol.is_diagonal and (symbol.is_symmetric or not symbol.expression.ndim)
 
 
 def _is_square(symbol: Symbol) -> bool:

@@ -1,5 +1,7 @@
 """Block-diagonal matrices of variables, by which a constraint or a variable is multiplied."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bmilang.compiler.rewrites.change_variables.algebra.words import Letter, Symbol, Word
@@ -42,24 +44,30 @@ class Frame:
 
 
 def columns_of(word: Word) -> Array:
-    return word.constants[-1].any(axis=0)
+    return np.asarray(word.constants[-1].any(axis=0))
 
 
-def windows(letter: Letter, R: Array) -> list[Word]:
+def windows(letter: Letter, R: Array, blocks: Sequence[Array] = ()) -> list[Word]:
     """Windows whose frame T has R T = letter · R, so that it cancels the inverse in letter⁻¹ R."""
-    return [Word((reciprocal(part).T, part), (letter,)) for part in selections(R)]
+    return [Word((reciprocal(part).T, part), (letter,)) for part in selections(R, blocks)]
 
 
 def scalar_window(symbol: Symbol, columns: Array) -> Word:
     return Word((np.diag(1.0 * columns),), (), frozenset({(symbol, 1)}))
 
 
-def selections(R: Array) -> list[Array]:
-    """R as a sum of matrices that each scale and pick columns, as [I 0] and [0 -I] do; or none."""
+def selections(R: Array, blocks: Sequence[Array] = ()) -> list[Array]:
+    """R as a sum of matrices that each scale and pick columns, as [I 0] and [0 -I] do; or none.
+
+    Columns that one of the `blocks` marks stay together. The others are taken in their order.
+    """
     used = R != 0
     counts = used.sum(axis=1)
     if used.sum(axis=0).max() > 1 or counts.min() < counts.max():
         return []
+    for block in blocks if counts[0] > 1 else ():
+        if (used[:, block].sum(axis=1) == 1).all():
+            return [R * block, *selections(R * ~block, blocks)]
     places = used.cumsum(axis=1)
     return [R * (places == k + 1) for k in range(counts[0])]
 

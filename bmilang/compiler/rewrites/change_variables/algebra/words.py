@@ -31,7 +31,7 @@ class NoChange(Exception):
 class Symbol:
     """A variable; or the `diagonal` matrix of one; or a scalar that is the trace of the `traced`
     words; or a linear function of the entries of the `mapped` words, such as a mask; or an affine
-    expression that is left as it is.
+    expression that `is_opaque`, and so is left as it is.
     """
 
     expression: Expression
@@ -39,6 +39,7 @@ class Symbol:
     diagonal: Variable | None = None
     traced: list[Word] | None = None
     mapped: tuple[Expression, list[Word]] | None = None
+    is_opaque: bool = False
 
     @property
     def is_diagonal(self) -> bool:
@@ -69,7 +70,8 @@ class Symbol:
 
     @property
     def variable(self) -> Variable | None:
-        return self.expression if isinstance(self.expression, Variable) else self.diagonal
+        X = self.expression
+        return X if isinstance(X, Variable) and not self.is_opaque else self.diagonal
 
 
 class Letter(NamedTuple):
@@ -305,13 +307,13 @@ class Speller:
         if node.degree > 1:
             raise NoChange(f"{node!s:.60} is not a sum of products of whole matrices")
         self.frozen.update(node.variables())
-        return Symbol(node)
+        return Symbol(node, is_opaque=True)
 
     def _linear_map(self, node: nodes.LinearMap) -> list[Word]:
         S, inner = scipy.sparse.csr_array(node.S), node._args[0]
         while isinstance(inner, nodes.LinearMap):
             S, inner = S @ scipy.sparse.csr_array(inner.S), inner._args[0]
-        if node.size == 1:
+        if node.size == 1 and (inner.size > 1 or any(word.letters for word in self.spell(inner))):
             weights = dense(S).reshape(inner._dims)
             return self._scalar(node, between(weights.T, self.spell(inner), np.eye(inner._dims[1])))
         n = inner.size
