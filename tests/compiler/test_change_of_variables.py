@@ -168,6 +168,23 @@ def test_a_weighted_trace_of_a_covariance_is_the_riccati_cost():
     assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=1e-4))
 
 
+@pytest.mark.parametrize("size", ["log_det of P", "log_det of its inverse", "lambda_max"])
+def test_the_largest_ellipsoid_with_a_bounded_control_is_found(size):
+    X, Y = symmetric(cp), cp.Variable((2, N))
+    textbook = [he(A @ X + B @ Y) + X << 0, negative(cp, [[-EYE(2), Y], [-X]]), X << 9 * EYE(N)]
+    measure = cp.lambda_min(X) if size == "lambda_max" else cp.log_det(X)
+    best = cp.Problem(cp.Maximize(measure), textbook).solve("CLARABEL")
+    P, K = symmetric(bl), gain()
+    stated = [he(P @ (A + B @ K)) + P << 0, K.T @ K << P, 9 * P >> EYE(N)]
+    cost, best = (bl.lambda_max(P), 1 / best) if size == "lambda_max" else (bl.log_det(P), -best)
+    if size == "log_det of its inverse":
+        stated = [he((A + B @ K) @ P) + P << 0, K @ P @ K.T << EYE(2), P << 9 * EYE(N)]
+        cost = -cost
+    result = bl.Problem(bl.Minimize(cost), stated).solve()
+    assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=1e-4))
+    assert result.bound <= best + 1e-5 * abs(best)
+
+
 @pytest.mark.parametrize("twist", ["none", "signless", "other work"])
 def test_a_state_is_removed_only_from_a_compliance_with_semidefinite_stiffness(twist):
     a, u, R = (

@@ -3,8 +3,9 @@
 from bmilang.compiler.rewrites.bound_decay import BoundDecay
 from bmilang.compiler.rewrites.centre_radius import CentreRadius
 from bmilang.compiler.rewrites.chain import Rewrite
-from bmilang.compiler.rewrites.change_variables.compliance import RemoveStates
-from bmilang.compiler.rewrites.change_variables.descriptor import NameDescriptorMatrix
+from bmilang.compiler.rewrites.change_variables.restatements.compliance import RemoveStates
+from bmilang.compiler.rewrites.change_variables.restatements.descriptor import NameDescriptorMatrix
+from bmilang.compiler.rewrites.change_variables.restatements.volume import BoundVolume
 from bmilang.compiler.rewrites.change_variables.rewrite import ChangeVariables
 from bmilang.compiler.rewrites.delta_form import DeltaForm
 from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
@@ -18,6 +19,7 @@ STRUCTURAL: tuple[type[Rewrite], ...] = (
     DropSizes,
     RemoveStates,
     NameDescriptorMatrix,
+    BoundVolume,
     ChangeVariables,
     EliminateLyapunov,
     FixScalars,

@@ -74,6 +74,6 @@ class FixScalars(Rewrite):
             return ("No scalars are searched on their own: an equality is not linear.",)
         names = ", ".join(variable.name for variable in model.multiplying[:_MOST_CANDIDATES])
         return (
-            f"No scalars are searched on their own: to leave an LMI, {names} would be fixed; that is "
-            f"done for up to {MOST_SCALARS} scalars, which are in no matrix and no equality.",
+            f"No scalars are searched on their own: to leave an LMI, {names} would be fixed. "
+            f"That is done for up to {MOST_SCALARS} scalars that are in no matrix or equality.",
         )

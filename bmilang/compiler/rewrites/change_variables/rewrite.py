@@ -14,7 +14,8 @@ from bmilang.compiler.model import Model
 from bmilang.compiler.recognition.audit import is_sound
 from bmilang.compiler.recognition.definite import is_kept_definite
 from bmilang.compiler.restoration import NoExactPoint, restored
-from bmilang.compiler.rewrites.chain import Answer, Rewrite
+from bmilang.compiler.rewrites.bound_maxima import BoundMaxima
+from bmilang.compiler.rewrites.chain import Answer, Chain, Rewrite
 from bmilang.compiler.rewrites.change_variables.algebra.words import NoChange
 from bmilang.compiler.rewrites.change_variables.change import Change, name_of
 from bmilang.compiler.rewrites.change_variables.conditioning import growths, holds_clearly, trimmed
@@ -60,12 +61,12 @@ class ChangeVariables(Rewrite):
 
     @np.errstate(all="ignore")
     def _search(self) -> None:
-        cost = self.original.cost
-        if not self.original.is_plain or (cost is not None and cost._expressions()[0].size > 1):
-            raise NoChange("it has an eigenvalue or a maximum in place of an inequality")
+        model = Chain(self.original, (BoundMaxima,)).model
+        if model.cost is not None and model.expressions()[0].size > 1:
+            raise NoChange("its objective is the largest of several entries")
         if self.original.entries > _LARGEST:
             raise NoChange(f"it has more than {_LARGEST:,} unknowns")
-        self._chosen, self._attempts = search(self.original)
+        self._chosen, self._attempts = search(model)
         if self._chosen is not None and self._chosen.model is not None:
             self._found, self._attempts = (self._chosen.change, self._chosen.model), []
 
