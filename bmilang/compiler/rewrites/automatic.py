@@ -8,6 +8,7 @@ from bmilang.compiler.rewrites.delta_form import DeltaForm
 from bmilang.compiler.rewrites.eliminate_lyapunov import EliminateLyapunov
 from bmilang.compiler.rewrites.fix_scalars import FixScalars
 from bmilang.compiler.rewrites.homogeneous import DropSizes, FixMultiplier
+from bmilang.compiler.rewrites.linearise_controller.rewrite import LineariseController
 from bmilang.compiler.rewrites.remove_levels import RemoveLevels
 
 # These use the structure of matrix inequalities; ``eliminate=False`` leaves them out.
@@ -16,6 +17,7 @@ STRUCTURAL: tuple[type[Rewrite], ...] = (
     DropSizes,
     ChangeVariables,
     EliminateLyapunov,
+    LineariseController,
     FixScalars,
 )
 FOR_AUTO: tuple[type[Rewrite], ...] = (RemoveLevels, DeltaForm)
