@@ -9,13 +9,14 @@ import numpy as np
 
 import bmilang as bl
 
-from . import atoms, change_of_variables, full_order, global_search, lmi, worst_case
+from . import atoms, change_of_variables, full_order, global_search, linearised, lmi, worst_case
 from .units import Units
 from .verdicts import FALSE, TRUE, UNDECIDED, Verdict, flips
 
 KINDS = {
     "lmi": lmi.FAMILIES,
     "change_of_variables": change_of_variables.FAMILIES,
+    "linearised": linearised.FAMILIES,
     "atoms": atoms.FAMILIES,
     "full_order": full_order.FAMILIES,
     "global": global_search.FAMILIES,

@@ -14,18 +14,14 @@ from bmilang.compiler.rewrites.linearise_controller.controller import Factorisat
 from bmilang.numerics.arrays import Array, symmetric
 
 Blocks = Mapping[str, Array]
-
-
-class Recovered(NamedTuple):
-    """`room` is the least eigenvalue, in (0, 1), of what is inverted on the way back."""
-
-    P: Array
-    factors: Factorisation
-    room: float
+Recovered = tuple[Array, Factorisation]
 
 
 class Congruence(NamedTuple):
-    """The 2×2 blocks of Π, of Π'P and of Π'PΠ, row by row, by one character each."""
+    """The 2×2 blocks of Π, of Π'P and of Π'PΠ, row by row, by one character each.
+
+    `recover` gives P and the factors for values of the `unknowns`.
+    """
 
     right: str
     left: str
@@ -49,7 +45,7 @@ def _diagonalised(M: Array, other: Array, is_dual: bool) -> tuple[Array, Array, 
     mode that an optimum makes fast has a state of its own.
     """
     R = np.linalg.cholesky(M)
-    inverse = scipy.linalg.solve_triangular(R, np.eye(len(R)), lower=True)
+    inverse = scipy.linalg.solve_triangular(R, np.eye(len(R)), lower=True, check_finite=False)
     d, V = np.linalg.eigh(symmetric(R.T @ other @ R if is_dual else inverse @ other @ inverse.T))
     return R @ V, V.T @ inverse, d
 
@@ -59,7 +55,7 @@ def _filter(blocks: Blocks) -> Recovered:
     W, inverse, d = _diagonalised(blocks["Y"], blocks["Z"], is_dual=False)
     N, N_inverse = W * np.sqrt(d), inverse / np.sqrt(d)[:, None]
     P = np.block([[blocks["Y"], N], [N.T, np.eye(len(d))]])
-    return Recovered(P, Factorisation(N_inverse, N_inverse.T), float(d.min()))
+    return P, Factorisation(N_inverse, N_inverse.T)
 
 
 def _dual_filter(blocks: Blocks) -> Recovered:
@@ -68,7 +64,7 @@ def _dual_filter(blocks: Blocks) -> Recovered:
     N_inverse, scaled = inverse / np.sqrt(d)[:, None], inverse.T / (1 - d)
     corner = -scaled * np.sqrt(d)
     P = np.block([[scaled @ inverse, corner], [corner.T, np.diag(1 / (1 - d))]])
-    return Recovered(P, Factorisation(N_inverse, N_inverse.T), float(min(d.min(), 1 - d.max())))
+    return P, Factorisation(N_inverse, N_inverse.T)
 
 
 def _controller(blocks: Blocks) -> Recovered:
@@ -78,8 +74,7 @@ def _controller(blocks: Blocks) -> Recovered:
     root = np.sqrt(d - 1)
     N = inverse.T * root
     P = np.block([[Y, N], [N.T, np.eye(len(d))]])
-    factors = Factorisation((W / root).T, -inverse.T / root, X, Y)
-    return Recovered(P, factors, float(1 - 1 / d.min()))
+    return P, Factorisation((W / root).T, -inverse.T / root, X, Y)
 
 
 # The first two leave A, B2 and C2 free to differ between vertices, so they go first. They are

@@ -16,6 +16,8 @@ from bmilang.compiler.rewrites.linearise_controller.spelling import (
     Values,
     total,
 )
+from bmilang.language.expressions.graph import Point
+from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array
 
 
@@ -39,6 +41,11 @@ class Gain:
     columns: Array
     left: Array
     right: Array
+
+    @property
+    def variable(self) -> Variable:
+        assert self.letter.symbol.variable is not None
+        return self.letter.symbol.variable
 
     @property
     def is_changed(self) -> bool:
@@ -141,6 +148,12 @@ class Controller:
     @cached_property
     def _matrices(self) -> list[list[_Part]]:
         return [self._parts(self._loop, d, r) for d in (True, False) for r in (True, False)]
+
+    def speed(self, point: Point) -> float:
+        """The size of the controller's fastest pole, in a unit that is the same at all points."""
+        values = {g.letter.symbol: point[g.variable] for g in self.gains}
+        blocks = (a.L @ a.gain.view(values)[a.place] @ a.R for a in self._matrices[0])
+        return max((abs(np.linalg.eigvals(AK)).max() for AK in blocks), default=0.0)
 
     def original(
         self, new: Values, by: Factorisation, has_plant: bool = True

@@ -56,6 +56,7 @@ class Linearised:
         eye = np.eye(len(controller.is_own))
         self._halves = eye[:, ~controller.is_own], eye[:, controller.is_own]
         self._pairs: list[_Pair] = []
+        self._has_product = False
 
     def words(self, F: Inequality) -> list[Word]:
         """In a word with a gain, the new gain takes up N and S, and all terms in X, Y and Z.
@@ -72,6 +73,7 @@ class Linearised:
                 has_gain = any(letter.symbol in renamed for letter in word.letters)
                 before = self._spelled(left, has_gain) if has_P else [w.T for w in T[has_gain]]
                 new += product(product(before, substituted([word], renamed)), T[has_gain])
+            self._has_product |= not has_P and any(len(word.letters) > 1 for word in new)
             new = [word for word in new if len(word.letters) <= 1]
             self._pairs.append(_Pair(F, has_P, old, new))
             return new
@@ -123,7 +125,9 @@ class Linearised:
         dense = {name: np.linalg.qr(rng.normal(size=(n, n)))[0] for name in "NS"}
         diagonal = {name: np.diag(rng.uniform(0.5, 1.5, n)) for name in "NSXYZ"}
         trials = [dense | dict.fromkeys("XYZ", np.zeros((n, n))), diagonal]
-        return all(self._agrees(blocks, rng) for blocks in trials[: 1 + has_plant_blocks])
+        if not has_plant_blocks:
+            return self._agrees(trials[0], rng)
+        return not self._has_product and all(self._agrees(blocks, rng) for blocks in trials)
 
     def _agrees(self, blocks: Blocks, rng: np.random.Generator) -> bool:
         both = (blocks["X"], blocks["Y"]) if self.congruence.unknowns == ["X", "Y"] else ()
@@ -164,8 +168,7 @@ class Linearised:
             pairs += [(u, part) for u in outputs for part in (columns, ~columns)]
             for mask in (mask for pair in pairs if (mask := np.outer(*pair)).any()):
                 K = mask * rng.uniform(0.5, 1.5, mask.shape)
-                K, variable = K.T if gain.letter.is_transposed else K, gain.letter.symbol.variable
-                assert variable is not None
+                K, variable = K.T if gain.letter.is_transposed else K, gain.variable
                 yield zero | {gain.letter.symbol: variable._unpack(variable._pack(K))}
 
     def _matrix(self, names: str, blocks: Mapping[str, Array]) -> Array:
@@ -178,15 +181,10 @@ class Linearised:
         order = np.hstack(self._halves)
         return order @ M @ order.T
 
-    def room(self, point: Point) -> float:
-        return self.congruence.recover(self._blocks(point)).room
-
-    def _blocks(self, point: Point) -> Blocks:
-        return {name: point[_variable(symbol)] for name, symbol in self._unknowns.items()}
-
     def original_point(self, point: Point, growth: float = 1.0) -> Point:
         """With P and the gains. P's block for the controller is `growth`² times the plant's."""
-        P, factors, _ = self.congruence.recover(self._blocks(point))
+        blocks = {name: point[_variable(symbol)] for name, symbol in self._unknowns.items()}
+        P, factors = self.congruence.recover(blocks)
         plant, own = np.split(np.log(P.diagonal()), 2)
         unit = growth * np.exp((plant.mean() - own) / 2)
         scales = np.append(np.ones(len(unit)), unit)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -36,17 +37,17 @@ from bmilang.language.measures.base import LargestEntry
 class Reading:
     """Raises NoChange if P is no loop's with a dynamic controller; `linearised` says why not."""
 
-    def __init__(self, model: Model, P: Variable) -> None:
-        self.model, self.P, self._speller = model, P, Speller()
+    def __init__(self, model: Model, P: Variable, speller: Speller) -> None:
+        self.model, self.P, self._speller = model, P, speller
         written = [c for c in model.constraints if isinstance(c, ExpressionConstraint)]
         self._own = [c for c in written if _is_cone(c) and mentions([c.expression], P)]
         self._kept = [c for c in written if not any(c is own for own in self._own)]
-        self._cost = None if model.cost is None else model.expressions()[0]
+        self._cost = model.expressions()[0] if isinstance(model.cost, LargestEntry) else None
         spelled = [self._spelled(c) for c in self._own]
-        self._positive = {s for words in spelled for s in semidefinite_symbols(words)}
         if self._cost is not None and mentions([self._cost], P):
             level = Variable(name="cost")
-            spelled.append(self._speller.spell(self._cost - level))
+            below = Word((-np.ones((1, 1)),), (), frozenset({(Symbol(level), 1)}))
+            spelled.append([*speller.spell(self._cost), below])
             self._cost = level
         if P not in self._speller.symbols:
             raise NoChange
@@ -109,6 +110,7 @@ class Reading:
         order, states = int(self._is_own.sum()), int((~self._is_own).sum())
         if order != states:
             raise Obstacle(f"the controller has order {order}, and the plant {states}")
+        self._require_one_P()
         self._require_plain_products()
         floorless = [without_floor(F, self._is_own) for F in self._inequalities]
         self.has_floor = any(floorless)
@@ -130,13 +132,31 @@ class Reading:
             )
         raise Obstacle("the model depends on the coordinates of the controller's states")
 
+    def _require_one_P(self) -> None:
+        gains = {symbol.variable for symbol in self._alphabet.gains}
+        if not self.model.is_plain:
+            raise Obstacle(f"beside {self.P} there is a measure, or a matrix that was eliminated")
+        for word in (word for words in self._cones() for word in words):
+            variables = [x.symbol.variable for x in word.letters]
+            others = [v for v in variables if v is not None and v.symmetric and v is not self.P]
+            if others and others[0].shape == self.P.shape and not gains.isdisjoint(variables):
+                raise Obstacle(
+                    f"it multiplies both {self.P} and {others[0]}, which would have to be one"
+                )
+
+    def _cones(self) -> Iterator[list[Word]]:
+        for constraint in filter(_is_cone, (*self._own, *self._kept)):
+            with suppress(NoChange):
+                yield self._spelled(constraint)
+
+    @cached_property
+    def _positive(self) -> set[Symbol]:
+        return {symbol for words in self._cones() for symbol in semidefinite_symbols(words)}
+
     def _require_plain_products(self) -> None:
         for word in (word for F in self._inequalities for word in F.words):
             pattern = self._alphabet.pattern(word)
             if pattern not in ("", "?", "K", "T", "TK"):
-                others = [x.symbol for x, k in zip(word.letters, pattern, strict=True) if k == "?"]
-                if others and others[0].expression._dims == self.P.shape and "P" not in pattern:
-                    raise Obstacle(f"it meets both {self.P} and {others[0].expression}, not one P")
                 names = " ".join(str(letter.symbol.expression) for letter in word.letters)
                 raise Obstacle(f"the product {names} would remain")
         if self._obstacles:
@@ -151,9 +171,8 @@ class Reading:
         elsewhere += [symbol.expression for own in scalars for symbol, _ in own]
         changed = [(self.P, np.ones(self.P.shape, bool))]
         for gain in (gain for gain in controller.gains if gain.is_changed):
-            mixed, variable = gain.rows[:, None] | gain.columns, gain.letter.symbol.variable
-            assert variable is not None
-            changed.append((variable, mixed.T if gain.letter.is_transposed else mixed))
+            mixed = gain.rows[:, None] | gain.columns
+            changed.append((gain.variable, mixed.T if gain.letter.is_transposed else mixed))
         for v, mixed in changed:
             is_full = v.pattern is None or v.pattern.reshape(v._dims)[mixed].all()
             if v.bounds is not None or not is_full:
@@ -178,11 +197,7 @@ class Reading:
         return model
 
     def _require_nonnegative(self, scalars: frozenset[Symbol]) -> None:
-        positive = set(self._positive)
-        for constraint in filter(_is_cone, self._kept) if scalars else ():
-            with suppress(NoChange):
-                positive.update(semidefinite_symbols(self._spelled(constraint)))
-        for symbol in scalars - positive:
+        for symbol in scalars - self._positive:
             if symbol.variable is None or (symbol.variable._low < 0).any():
                 raise Obstacle(f"nothing keeps {symbol.expression} nonnegative")
 

@@ -12,19 +12,21 @@ from bmilang.compiler.recognition.audit import is_sound
 from bmilang.compiler.recognition.definite import assumed_definite
 from bmilang.compiler.restoration import NoExactPoint, restored
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
-from bmilang.compiler.rewrites.change_variables.words import NoChange
+from bmilang.compiler.rewrites.change_variables.words import NoChange, Speller
 from bmilang.compiler.rewrites.linearise_controller.linearised import Linearised
 from bmilang.compiler.rewrites.linearise_controller.reading import Reading
 from bmilang.compiler.rewrites.linearise_controller.spelling import Obstacle
+from bmilang.compiler.rewrites.linearise_controller.stacking import Stacked, stacked
+from bmilang.errors import ModelError
 from bmilang.language.expressions.graph import Point
 
 # The LMI has two thirds as many unknowns; beyond 6,000, each of its steps takes several seconds.
 _LARGEST = 9000
 # A better conditioned point counts as optimal if it loses no more than this share of the cost.
 _KEPT_SHARE = 1e-4
-# The fastest pole grows as the reciprocal of the `room` in I - X Y. With less than this, the answer
-# gives way to one with more, within that share.
-_ENOUGH_ROOM = 1e-3
+# Where I - X Y nears singularity, a pole of the controller runs off. Within that share, the answer
+# is the best point whose fastest pole is at most so many times that of the calmest.
+_FASTER = 3.0
 # The units of the controller's states grow by these factors, until a bound such as P ⪰ I holds.
 _GROWTHS = 16.0 ** np.arange(20)
 
@@ -34,14 +36,19 @@ class LineariseController(Rewrite):
         super().__init__(model)
         self._found: tuple[Reading, Linearised, Model] | None = None
         self._obstacle = ""
-        matrices = [v for v in model.variables if v.ndim == 2]
-        has_gain = any(v.shape[0] == v.shape[1] or v.size > 1 for v in matrices if not v.symmetric)
-        if not (has_gain and model.is_plain and model.degree > 1 and model.entries <= _LARGEST):
+        self._stacked: Stacked | None = None
+        if model.degree <= 1 or model.entries > _LARGEST:
             return
-        for P in (v for v in matrices if v.symmetric and v.size > 1):
+        matrices = [v for v in model.variables if v.symmetric and v.size > 1]
+        with suppress(np.linalg.LinAlgError, ModelError), np.errstate(all="ignore"):
+            self._stacked = stacked(model) if matrices else None
+        model = model if self._stacked is None else self._stacked.model
+        has_gain = any(v.ndim == 2 and not v.symmetric for v in model.variables)
+        speller = Speller()
+        for P in matrices if has_gain else ():
             try:
                 with np.errstate(all="ignore"):
-                    reading = Reading(model, P)
+                    reading = Reading(model, P, speller)
                     self._found = reading, *reading.linearised()
             except (NoChange, RecursionError, np.linalg.LinAlgError):
                 continue
@@ -94,7 +101,7 @@ class LineariseController(Rewrite):
         return fallen.moved(found, unfinished=None if answer.method == "convex" else {})
 
     def _candidates(self, answer: Answer, limit: float) -> Iterator[Point]:
-        """The solver's points: within the limit, those with enough room first; then the rest."""
+        """The solver's points: within the limit, those with moderate poles first; then the rest."""
         model = self.apply()
         points = [answer.point, *answer.alternatives]
         costs = [0.0 if model.cost is None else model.cost._evaluate(point) for point in points]
@@ -104,26 +111,30 @@ class LineariseController(Rewrite):
             # The solver's steps are long, and an LMI holds between them too.
             share = 0.9 * (limit - costs[count - 1]) / (costs[count] - costs[count - 1])
             close.append({v: x + share * (points[count][v] - x) for v, x in close[-1].items()})
-        yield from sorted(close, key=lambda point: -min(self._room(point), _ENOUGH_ROOM))
+        speeds = [self._speed(point) for point in close]
+        moderate = _FASTER * min(speeds)
+        yield from (close[k] for k in np.argsort(np.maximum(speeds, moderate), kind="stable"))
         yield from points[count:]
 
-    def _room(self, point: Point) -> float:
+    def _speed(self, point: Point) -> float:
+        """Infinite where rounding leaves no way back."""
         assert self._found is not None
-        with suppress(np.linalg.LinAlgError, ValueError):
-            return self._found[1].room(point)
-        return -np.inf
+        change = self._found[1]
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            return change.controller.speed(change.original_point(point))
+        return np.inf
 
     def _recovered(self, point: Point) -> Point | None:
         """In the original's variables, if it is feasible there and its loops survive rounding."""
         assert self._found is not None
         reading, change, _ = self._found
-        if not self._room(point) > 0:
-            return None
-        for growth in _GROWTHS if reading.has_floor else _GROWTHS[:1]:
-            found = self.original.completed(change.original_point(point, growth))
-            found = {v: found[v] for v in self.original.variables}
-            if not self.original.rank(found)[0]:
-                with suppress(NoExactPoint):
+        with suppress(np.linalg.LinAlgError, NoExactPoint), np.errstate(all="ignore"):
+            for growth in _GROWTHS if reading.has_floor else _GROWTHS[:1]:
+                found = change.original_point(point, growth)
+                found = found if self._stacked is None else self._stacked.original_point(found)
+                found = self.original.completed(found)
+                found = {v: found[v] for v in self.original.variables}
+                if not self.original.rank(found)[0]:
                     found = restored(self.original, found)
                     return found if is_sound(self.original, found) else None
         return None
