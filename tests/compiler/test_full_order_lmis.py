@@ -143,7 +143,7 @@ def h2_by_trace(T, P, As, B, C, D):
 
 
 def h2_by_covariance(T, P, As, B, C, D):
-    """Here P is the inverse of the textbook's, and has a margin."""
+    """Here P is the inverse of the textbook's."""
     W = symmetric(cp, NZ)
     known = [dissipative(cp, PA, T.PB) for PA in (T.PA, *T.others)]
     known += [covered(cp, T.P, T.C, W), disc(cp, T.P, T.PA)]
@@ -151,15 +151,15 @@ def h2_by_covariance(T, P, As, B, C, D):
     return (cp.trace(W), known), (bl.trace(C.T @ C @ P), model)
 
 
-def peak_to_peak(T, P, As, B, C, D, rate=0.4):
-    def specification(m, P, PAs, PB, C, D):
+def peak_to_peak(T, P, As, B, C, D, rate=0.4, known_rate=0.4):
+    def specification(m, rate, P, PAs, PB, C, D):
         mu, level, gap = m.Variable(name="mu"), m.Variable(name="level"), zeros((P.shape[0], NW))
         reach = [m.bmat([[he(PA) + rate * P, PB], [PB.T, -mu * eye(NW)]]) << 0 for PA in PAs]
         rows = [[rate * P, gap, C.T], [gap.T, (level - mu) * eye(NW), D.T], [C, D, level * eye(NZ)]]
         return level, [*reach, m.bmat(rows) >> 0]
 
-    known = specification(cp, T.P, [T.PA, *T.others], *T[2:5])
-    return known, specification(bl, P, [P @ A for A in As], P @ B, C, D)
+    known = specification(cp, known_rate, T.P, [T.PA, *T.others], *T[2:5])
+    return known, specification(bl, rate, P, [P @ A for A in As], P @ B, C, D)
 
 
 def passivity(T, P, As, B, C, D):
@@ -211,3 +211,183 @@ def stated(kind, style, decades=0, is_filter=False, seed=0, n=3):
     (known_cost, known), (cost, model) = kind(T, P, *closed)
     problem = bl.Problem(bl.Minimize(cost), [*model, P >> 0])
     return problem, lambda: least(known_cost, [*known, T.P >> 0])
+
+
+def with_slack(decades, is_filter, is_dual=False, seed=0, n=3):
+    """Sampled H∞ and a disc, each with a P of its own, tied by a slack matrix G."""
+
+    def specification(m, G, GAs, GB, C, D):
+        level, gap, model = m.Variable(name="level"), zeros((2 * n, NW)), []
+        for k, GA in enumerate(GAs):
+            P, Q = symmetric(m, 2 * n, f"P{k}"), symmetric(m, 2 * n, f"Q{k}")
+            inner = m.bmat([[P, gap], [gap.T, level * eye(NW)]])
+            outer = m.bmat([[he(G) - P, gap], [gap.T, level * eye(NZ)]])
+            M = m.bmat([[GA, GB], [C, D]])
+            model += [m.bmat([[inner, M.T], [M, outer]]) >> 0, P >> 0]
+            model += [m.bmat([[0.81 * Q, GA.T], [GA, he(G) - Q]]) >> 0]
+        return level, model
+
+    p = A, B1, B2, C1, C2, _, D12, D21 = plant(seed, n, 1, is_filter)
+    vertices = [A + 0.1 * eye(n, k=1)] * is_filter
+    X, Y, Z, AH = (cp.Variable((n, n)) for _ in range(4))
+    BH, CH, G = cp.Variable((n, 2)), cp.Variable((1, n)), bl.Variable((2 * n, 2 * n), name="G")
+    if is_filter:
+        GAs = [cp.bmat([[Y @ M + BH @ C2, AH], [X @ M + BH @ C2, AH]]) for M in (A, *vertices)]
+        GB, C = cp.vstack([Y @ B1 + BH @ D21, X @ B1 + BH @ D21]), cp.hstack([C1, D12 @ CH])
+        known = specification(cp, cp.bmat([[Y, Z], [X, Z]]), GAs, GB, C, p[5])
+    else:
+        GA = cp.bmat([[A @ X + B2 @ CH, A], [AH, Y @ A + BH @ C2]])
+        GB, C = cp.vstack([B1, Y @ B1 + BH @ D21]), cp.hstack([C1 @ X + D12 @ CH, C1])
+        known = specification(cp, cp.bmat([[X, eye(n)], [Z, Y]]), [GA], GB, C, p[5])
+    As, B, C, D = loops(p, controller("plain", n, False), "plain", decades, vertices)
+    if is_dual:
+        cost, model = specification(bl, G, [(A @ G).T for A in As], (C @ G).T, B.T, D.T)
+    else:
+        cost, model = specification(bl, G, [G @ A for A in As], G @ B, C, D)
+    return bl.Problem(bl.Minimize(cost), model), lambda: least(*known)
+
+
+def delayed_filter(decades, n=3):
+    """A state with an unknown delay, and a second matrix Q in the Krasovskii functional."""
+
+    def specification(m, P, PA, PAd, PB, C, D):
+        level, Q, gap = m.Variable(name="level"), symmetric(m, 2 * n, "Q"), zeros((2 * n, NW))
+        rows = [[he(PA) + Q, PAd, PB, C.T], [PAd.T, -Q, gap, gap]]
+        rows += [[PB.T, gap.T, -level * eye(NW), D.T], [C, gap.T, D, -level * eye(NZ)]]
+        return level, [m.bmat(rows) << 0, P >> 0, Q >> 0]
+
+    p, P, Ad = plant(0, n, 0, True), symmetric(bl, 2 * n, "P"), 0.2 * eye(n, k=1) + 0.1 * eye(n)
+    T = textbook(p, False, [p[0] + Ad])
+    known = specification(cp, T.P, T.PA, T.others[0] - T.PA, T.PB, T.C, p[5])
+    K = controller("plain", n, False)
+    (A,), B, C, D = loops(p, K, "plain", decades)
+    Ad = loops(
+        [Ad, *p[1:]], [0 * M for M in (eye(n), eye(n, 2), eye(1, n), K[3])], "plain", decades
+    )
+    cost, model = specification(bl, P, P @ A, P @ Ad[0][0], P @ B, C, D)
+    return bl.Problem(bl.Minimize(cost), model), lambda: least(*known)
+
+
+def assert_optimal(problem, optimum):
+    result = problem.solve(workers=1, time_limit=20)
+    assert "has full order" in result.message
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(optimum(), rel=3e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    ("kind", "style", "decades", "is_filter"),
+    [
+        (pole_region, "stacked", 2, False),
+        (generalised_h2, "plain", 4, False),
+        (h2_by_trace, "closed", 4, False),
+        (h2_by_covariance, "stacked", 0, False),
+        (h2_by_covariance, "plain", 2, True),
+        (peak_to_peak, "closed", 2, True),
+        (passivity, "plain", 0, False),
+        (divided_by_level, "closed", 2, False),
+        (sampled, "plain", 2, False),
+    ],
+)
+def test_specifications_reach_the_optimum_of_the_textbook(kind, style, decades, is_filter):
+    assert_optimal(*stated(kind, style, decades, is_filter))
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(("is_filter", "is_dual"), [(False, True), (True, False), (True, True)])
+def test_a_slack_matrix_may_stand_for_P(is_filter, is_dual):
+    assert_optimal(*with_slack(3, is_filter, is_dual, n=2))
+
+
+def test_a_second_matrix_of_the_states_is_carried_along():
+    assert_optimal(*delayed_filter(3))
+
+
+class Loop:
+    """H∞ with the poles in a disc."""
+
+    def __init__(self, p=None, order=3, decades=0, vertices=()):
+        self.p, self.K = p or plant(0), controller("plain", order, True)
+        self.As, *self.channel = loops(self.p, self.K, "plain", decades, vertices)
+        self.P, self.level = symmetric(bl, 3 + order, "P"), bl.Variable(name="level")
+
+    def constraints(self, P):
+        B, C, D = self.channel
+        lemmas = [bounded_real(bl, P @ A, P @ B, C, D, self.level) for A in self.As]
+        return [*lemmas, disc(bl, P, P @ self.As[0]), P >> 0]
+
+    def problem(self, *more):
+        return bl.Problem(bl.Minimize(self.level), [*self.constraints(self.P), *more])
+
+    def optimum(self):
+        T, level = textbook(self.p, True), cp.Variable()
+        return least(level, [bounded_real(cp, *T[1:5], level), disc(cp, T.P, T.PA)])
+
+    def reason(self, *more):
+        return self.problem(*more).structure().notes[-1]
+
+
+def test_feedthrough_to_the_measurement_changes_nothing():
+    loop = Loop()
+    closed = bl.Plant(*loop.p, [[0.3], [-1]]).close(bl.StateSpace(*loop.K))
+    loop.As, loop.channel = [closed.A], tuple(closed)[1:]
+    loop.K[0].value = -eye(3)
+    assert_optimal(loop.problem(), loop.optimum)
+
+
+def test_a_modal_plant_is_told_from_its_controller():
+    p = plant(0)
+    loop = Loop([np.diag([1.0, -1, -2]), 0 * p[1], p[2], 0 * p[3], *p[4:]])
+    assert "has full order" in loop.reason()
+
+
+def test_a_floor_on_P_is_met_in_the_units_of_the_controller():
+    loop = Loop(decades=3)
+    (A,), P = loop.As, loop.P
+    result = bl.Problem(None, [he(P @ A) + P << 0, disc(bl, P, P @ A), P >> eye(6)]).solve()
+    poles = np.linalg.eigvals(result[A])
+    assert result.feasible and poles.real.max() <= -0.5 and abs(poles).max() <= 6
+
+
+def test_only_a_definite_P_is_refuted():
+    loop = Loop()
+    limit = loop.level <= 0.9 * loop.optimum()
+    lax = loop.problem(limit).solve()
+    assert (lax.status, lax.assumptions) == ("no_feasible_point", ("P is definite.",))
+    assert loop.problem(limit, bl.strict(loop.P >> 0)).solve().status == "infeasible"
+
+
+def test_a_rate_that_multiplies_P_is_searched_for():
+    p, P, rate = plant(0), symmetric(bl, 6, "P"), bl.Variable(name="rate", nonneg=True)
+    T, closed = textbook(p, True), loops(p, controller("plain", 3, True), "plain")
+    cost, model = peak_to_peak(T, P, *closed, rate)[1]
+    result = bl.Problem(bl.Minimize(cost), [*model, P >> 0]).solve(workers=1)
+    optima = [least(*peak_to_peak(T, P, *closed, rate, k * result[rate])[0]) for k in (0.9, 1, 1.1)]
+    assert result.value == pytest.approx(optima[1], rel=1e-3) and np.argmin(optima) == 1
+
+
+def test_one_lemma_is_still_eliminated():
+    loop = Loop()
+    lemma, _, cone = loop.constraints(loop.P)
+    structure = bl.Problem(bl.Minimize(loop.level), [lemma, cone]).structure()
+    assert structure.eliminated == ("P",) and len(structure.notes) == 1
+
+
+@pytest.mark.parametrize("which", [0, 2, 4])
+@pytest.mark.parametrize("corner", [0, -1])
+def test_no_unit_hides_a_difference_between_vertices(which, corner):
+    loop = Loop(decades=9)
+    other = [M.copy() for M in loop.p]
+    other[which][corner, ~corner] *= 1 + 1e-7
+    loop.As += loops(other, loop.K, "plain", 9)[0]
+    assert "do not share one plant" in loop.reason()
+
+
+def test_the_nearest_reason_is_given():
+    loop, Q = Loop(), symmetric(bl, 6, "Q")
+    assert "has order 2, and the plant 3" in Loop(order=2).reason()
+    assert "both P and Q" in loop.reason(*loop.constraints(Q))
+    assert "AK is in a constraint" in loop.reason(loop.K[0] <= 1)
+    assert "coordinates of the controller" in loop.reason(bl.trace(loop.P) <= 100)
+    assert "has full order" in loop.reason(loop.K[3] <= 1)

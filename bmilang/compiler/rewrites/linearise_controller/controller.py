@@ -9,6 +9,7 @@ import numpy as np
 
 from bmilang.compiler.operators.factored import Factors, merged, ratio
 from bmilang.compiler.rewrites.change_variables.words import Letter, Symbol, Word, product
+from bmilang.compiler.rewrites.linearise_controller.congruences import Blocks
 from bmilang.compiler.rewrites.linearise_controller.inequality import Inequality
 from bmilang.compiler.rewrites.linearise_controller.spelling import (
     Alphabet,
@@ -19,15 +20,6 @@ from bmilang.compiler.rewrites.linearise_controller.spelling import (
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array
-
-
-class Factorisation(NamedTuple):
-    """The inverses of N and S, and with them the X and Y of a congruence that has both."""
-
-    N_inverse: Array
-    S_inverse: Array
-    X: Array | None = None
-    Y: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -87,7 +79,8 @@ def controller_states(inequalities: Sequence[Inequality], size: int) -> Array:
             if word.letters:
                 L, R = (C != 0 for C in word.constants)
                 is_fed |= L.any(axis=1) & R.any(axis=0)
-                is_plant |= (L.sum(axis=1) > 1) & (R.sum(axis=0) > 1) & (L.sum(axis=0) > 1).any()
+                # Unlike B2 and C2, what stands beside AK does not mix states.
+                is_plant |= L @ (L.sum(axis=0) > 1) | (R.sum(axis=1) > 1) @ R
             else:
                 links = (word.constants[0] != 0) & ~np.eye(size, dtype=bool)
                 is_plant |= links.any(axis=0) | links.any(axis=1)
@@ -155,25 +148,25 @@ class Controller:
         blocks = (a.L @ a.gain.view(values)[a.place] @ a.R for a in self._matrices[0])
         return max((abs(np.linalg.eigvals(AK)).max() for AK in blocks), default=0.0)
 
-    def original(
-        self, new: Values, by: Factorisation, has_plant: bool = True
-    ) -> dict[Symbol, Array]:
+    def original(self, new: Values, blocks: Blocks, has_plant: bool = True) -> dict[Symbol, Array]:
         """The gains for values of those that replace them. Without `has_plant`, A counts as zero.
 
         With X and Y, these are the formulas that invert Scherer, Gahinet and Chilali's change:
         BK = N⁻¹(B̂ - Y B DK), CK = (Ĉ - DK C X) S⁻¹, and
         AK = N⁻¹(Â - N BK C X - Y B CK S - Y (A + B DK C) X) S⁻¹.
         """
+        # Pivoting is blind to the units of the columns, so the plant's states are put there.
+        N_inverse, S_inverse = np.linalg.inv(blocks["N"].T).T, np.linalg.inv(blocks["S"])
         old = {gain.letter.symbol: new[gain.letter.symbol].copy() for gain in self.gains}
         for gain in self.gains:
             K = gain.view(old)
             if gain.rows.any():
-                K[gain.rows] = np.linalg.solve(gain.left, by.N_inverse @ gain.left @ K[gain.rows])
+                K[gain.rows] = np.linalg.solve(gain.left, N_inverse @ gain.left @ K[gain.rows])
             if gain.columns.any():
-                read = K[:, gain.columns] @ gain.right @ by.S_inverse
+                read = K[:, gain.columns] @ gain.right @ S_inverse
                 K[:, gain.columns] = _over(read, gain.right)
-        if by.X is not None and by.Y is not None:
-            self._uncouple(old, by.N_inverse @ by.Y, by.X @ by.S_inverse, has_plant)
+        if "X" in blocks and "Y" in blocks:
+            self._uncouple(old, N_inverse @ blocks["Y"], blocks["X"] @ S_inverse, has_plant)
         return old
 
     def _uncouple(self, old: Values, left: Array, right: Array, has_plant: bool) -> None:

@@ -3,6 +3,7 @@
 G and H are affine in the gains. Each U is a window: it puts the loop's states in rows of their own.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ import numpy as np
 from bmilang.compiler.operators.factored import ratio
 from bmilang.compiler.rewrites.change_variables.squares import root_of
 from bmilang.compiler.rewrites.change_variables.words import (
-    Letter,
     NoChange,
     Scalars,
     Symbol,
@@ -81,6 +81,7 @@ class Inequality:
 
 def with_windows(words: list[Word], size: int, alphabet: Alphabet) -> Inequality:
     """Each word in which P stands beside gains and constants alone becomes part of a `Term`."""
+    words = list(map(alphabet.oriented, words))
     squares = [word for word in words if alphabet.pattern(word) in _HALVES]
     F = Inequality(size, [word for word in words if alphabet.pattern(word) not in _HALVES])
     for scalars, group in by_scalars(squares).items():
@@ -89,15 +90,22 @@ def with_windows(words: list[Word], size: int, alphabet: Alphabet) -> Inequality
     forms = by_scalars(word for word in F.words if alphabet.pattern(word) in _AROUND_P)
     F = replace(F, words=[word for word in F.words if alphabet.pattern(word) not in _AROUND_P])
     pieces: list[Word] = []
+    carried = (word.constants for word in F.words if alphabet.pattern(word) == "S")
+    sides = {_place(Word((C,)), pieces)[0] for left, right in carried for C in (left.T, right)}
     weights = _weights(forms, pieces, alphabet)
     windows = _windows(pieces, sum(map(abs, weights.values()), np.zeros((len(pieces),) * 2)))
     others = sorted(set(range(len(pieces))) - set(windows), key=lambda k: not pieces[k].letters)
-    terms, roots = [], []
+    if not sides.issubset(windows):
+        raise Obstacle("a second matrix of the states stands in a product")
+    is_symmetric, terms, roots = alphabet.P.symbol.is_symmetric, [], []
     for scalars, W in weights.items():
-        roots += [(_combined(pieces, row), scalars) for row in _pivoted(W, others)]
-        if W[np.ix_(others, others)].any():
-            raise Obstacle(f"{alphabet.P.expression} stands in a product that is not convex")
-        W[:, others] *= 2
+        if is_symmetric:
+            W = symmetric(W)
+            roots += [(_combined(pieces, row), scalars) for row in _pivoted(W, others)]
+            W[:, others] *= 2
+            W[np.ix_(others, windows)] = 0.0
+        if W[others].any():
+            raise Obstacle(f"{alphabet.P.symbol.expression} stands in a product that is not convex")
         terms += [Term(j, scalars, _combined(pieces, W[k])) for j, k in enumerate(windows)]
     F = replace(F, windows=[pieces[k].constants[0].T for k in windows], terms=terms)
     for N, scalars in roots:
@@ -145,11 +153,15 @@ def around_P(words: list[Word], alphabet: Alphabet) -> list[Word]:
         after = Word(word.constants[k + 1 :], word.letters[k + 1 :])
         rest = after @ Word(word.constants[: k + 1], word.letters[:k])
         rest = rest.T if alphabet.pattern(rest) == "K" else rest
-        if word.scalars or alphabet.pattern(rest) not in ("", "T", "KT"):
-            raise Obstacle(f"{alphabet.P.expression} is in a trace that is not convex")
+        if (
+            word.scalars
+            or not alphabet.P.symbol.is_symmetric
+            or alphabet.pattern(rest) not in ("", "T", "KT")
+        ):
+            raise Obstacle(f"{alphabet.P.symbol.expression} is in a trace that is not convex")
         entries.append(_split(rest, len(rest.letters) // 2))
     N = gram_root(entries)
-    return product(product(N, [Word.of(Letter(alphabet.P))]), [word.T for word in N])
+    return product(product(N, [Word.of(alphabet.P)]), [word.T for word in N])
 
 
 def gram_root(entries: list[tuple[Word, Array, Word]]) -> list[Word]:
@@ -196,9 +208,9 @@ def _split(word: Word, count: int) -> tuple[Word, Array, Word]:
 def _place(piece: Word, pieces: list[Word]) -> tuple[int, float]:
     """Its position in the list, to which it is added if need be, and its factor there."""
     for position, known in enumerate(pieces):
-        if known.letters == piece.letters:
-            if factor := float(np.prod(list(map(ratio, piece.constants, known.constants)))):
-                return position, factor
+        factors = map(ratio, piece.constants, known.constants)
+        if known.letters == piece.letters and (factor := math.prod(factors)):
+            return position, factor
     pieces.append(piece)
     return len(pieces) - 1, 1.0
 
@@ -206,7 +218,7 @@ def _place(piece: Word, pieces: list[Word]) -> tuple[int, float]:
 def _weights(
     forms: dict[Scalars, list[Word]], pieces: list[Word], alphabet: Alphabet
 ) -> dict[Scalars, Array]:
-    """For each group of words, the symmetric W that makes it Σ W[i, j] pieces[i]' P pieces[j]."""
+    """For each group of words, the W that makes it Σ W[i, j] pieces[i]' P pieces[j]."""
     entries = []
     for scalars, group in forms.items():
         for word in group:
@@ -217,14 +229,16 @@ def _weights(
     weights = {scalars: np.zeros((len(pieces), len(pieces))) for scalars in forms}
     for scalars, i, a, j, b in entries:
         weights[scalars][i, j] += a * b
-    return {scalars: symmetric(W) for scalars, W in weights.items()}
+    return weights
 
 
 def _windows(pieces: list[Word], W: Array) -> list[int]:
     """The pieces that select columns, no column twice; those that meet a gain go first."""
     has_gain = np.array([bool(piece.letters) for piece in pieces])
     chosen, taken = [], np.zeros(1, int)
-    for k in sorted(np.flatnonzero(~has_gain) if pieces else (), key=lambda k: not W[k] @ has_gain):
+    for k in sorted(
+        np.flatnonzero(~has_gain) if pieces else (), key=lambda k: not (W + W.T)[k] @ has_gain
+    ):
         is_used = pieces[k].constants[0] != 0
         if (is_used.sum(axis=1) == 1).all() and (taken + is_used.sum(axis=0)).max() == 1:
             chosen.append(int(k))

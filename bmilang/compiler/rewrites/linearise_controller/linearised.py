@@ -1,6 +1,7 @@
 """The inequalities in the new variables: built by one rule, and then tested against the old."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +14,20 @@ from bmilang.compiler.rewrites.change_variables.words import (
     product,
     substituted,
 )
-from bmilang.compiler.rewrites.linearise_controller.congruences import Blocks, Congruence
-from bmilang.compiler.rewrites.linearise_controller.controller import (
-    Controller,
-    Factorisation,
-    reader,
-    unshifted,
+from bmilang.compiler.rewrites.linearise_controller.congruences import (
+    Blocks,
+    Congruence,
+    matrix,
+    plant_weights,
 )
+from bmilang.compiler.rewrites.linearise_controller.controller import Controller, reader, unshifted
 from bmilang.compiler.rewrites.linearise_controller.inequality import Inequality
-from bmilang.compiler.rewrites.linearise_controller.spelling import Values, by_scalars, total
+from bmilang.compiler.rewrites.linearise_controller.spelling import (
+    Alphabet,
+    Values,
+    by_scalars,
+    total,
+)
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, symmetric
@@ -42,24 +48,28 @@ class _Pair(NamedTuple):
 class Linearised:
     """One congruence on one loop. `words` gives each inequality; `is_exact` then tests them all."""
 
-    def __init__(self, congruence: Congruence, controller: Controller, P: Variable) -> None:
-        self.congruence, self.controller, self.P = congruence, controller, P
+    def __init__(self, congruence: Congruence, controller: Controller, alphabet: Alphabet) -> None:
+        self.congruence, self.controller, self._alphabet = congruence, controller, alphabet
+        self.P = P = _variable(alphabet.P.symbol)
         shape = (controller.order,) * 2
         self._unknowns = {
-            name: Symbol(Variable(shape, symmetric=True, name=f"{name}({P.name})"), True)
+            name: Symbol(
+                Variable(shape, symmetric=P.symmetric, name=f"{name}({P.name})"), P.symmetric
+            )
             for name in congruence.unknowns
         }
         self._new = {
             gain.letter.symbol: _twin(gain.letter.symbol) if gain.is_changed else gain.letter.symbol
             for gain in controller.gains
         }
+        self._carried = {S: _twin(S) for S in alphabet.carried}
         eye = np.eye(len(controller.is_own))
         self._halves = eye[:, ~controller.is_own], eye[:, controller.is_own]
         self._pairs: list[_Pair] = []
         self._has_product = False
 
     def words(self, F: Inequality) -> list[Word]:
-        """In a word with a gain, the new gain takes up N and S, and all terms in X, Y and Z.
+        """In a word with a gain, the new gain takes up N and S, and all terms in the unknowns.
 
         In any other, N and S meet only zeros, and the one product Y A X goes into the new AK.
         """
@@ -78,8 +88,12 @@ class Linearised:
             self._pairs.append(_Pair(F, has_P, old, new))
             return new
 
-        words = []
-        for scalars, group in by_scalars(F.words).items():
+        # Between two windows, Π'SΠ is simply the new S.
+        is_carried = [self._alphabet.pattern(word) == "S" for word in F.words]
+        twins = {S: Word.of(Letter(new)) for S, new in self._carried.items()}
+        words = [substituted([word], twins)[0] for word in compress(F.words, is_carried)]
+        others = compress(F.words, np.logical_not(is_carried))
+        for scalars, group in by_scalars(others).items():
             words += [word._replace(scalars=scalars) for word in changed(group, False)]
         for window, scalars, group in F.terms:
             shift, rest = self._shift(F, group)
@@ -117,32 +131,33 @@ class Linearised:
     def is_exact(self, has_plant_blocks: bool = True) -> bool:
         """Whether the congruence, with the gains put back, gives the new words at random points.
 
-        Dense N and S show that the controller's coordinates do not matter. X, Y and Z are diagonal,
+        Dense N and S show that the controller's coordinates do not matter. The rest is diagonal,
         and each input and output of the controller is tried alone, so that no entry of the plant's
         matrices is added to one in other units, where an error in it could hide.
         """
         rng, n = np.random.default_rng(0), self.controller.order
+        unknowns = self.congruence.unknowns
         dense = {name: np.linalg.qr(rng.normal(size=(n, n)))[0] for name in "NS"}
-        diagonal = {name: np.diag(rng.uniform(0.5, 1.5, n)) for name in "NSXYZ"}
-        trials = [dense | dict.fromkeys("XYZ", np.zeros((n, n))), diagonal]
+        diagonal = {name: np.diag(rng.uniform(0.5, 1.5, n)) for name in ["N", "S", *unknowns]}
+        trials = [dense | dict.fromkeys(unknowns, np.zeros((n, n))), diagonal]
         if not has_plant_blocks:
             return self._agrees(trials[0], rng)
         return not self._has_product and all(self._agrees(blocks, rng) for blocks in trials)
 
     def _agrees(self, blocks: Blocks, rng: np.random.Generator) -> bool:
-        both = (blocks["X"], blocks["Y"]) if self.congruence.unknowns == ["X", "Y"] else ()
-        factors = Factorisation(np.linalg.inv(blocks["N"]), np.linalg.inv(blocks["S"]), *both)
-        Pi, left = (self._matrix(names, blocks) for names in self.congruence[:2])
+        Pi, left = (self._in_order(matrix(names, blocks)) for names in self.congruence[:2])
+        congruences = [total(self._on_windows(pair.F, [Word((Pi,))]), {}) for pair in self._pairs]
         others = {x.symbol for pair in self._pairs for word in pair.old for x in word.letters}
         known = {s: rng.normal(size=s.expression._dims) for s in others.difference(self._new)}
         known |= {symbol: blocks[name] for name, symbol in self._unknowns.items()}
         for count, gains in enumerate(self._probes(rng)):
             # The words are affine in the gains, so the first probe alone has those without any.
-            old = known | self.controller.original(gains, factors, has_plant=not count)
+            old = known | self.controller.original(gains, blocks, has_plant=not count)
             new = known | {self._new[symbol]: K for symbol, K in gains.items()}
-            for F, has_P, *sides in self._pairs:
-                T = total(self._on_windows(F, [Word((Pi,))]), {})
+            for (F, has_P, *sides), T in zip(self._pairs, congruences, strict=True):
                 before, after = ([w for w in s if not count or self._has_gain(w)] for s in sides)
+                if not (before or after):
+                    continue
                 zero, first = (
                     np.zeros((len(Pi) if has_P else F.size, F.size)),
                     left if has_P else T.T,
@@ -171,33 +186,35 @@ class Linearised:
                 K, variable = K.T if gain.letter.is_transposed else K, gain.variable
                 yield zero | {gain.letter.symbol: variable._unpack(variable._pack(K))}
 
-    def _matrix(self, names: str, blocks: Mapping[str, Array]) -> Array:
-        eye = np.eye(self.controller.order)
-        named = {"I": eye, "0": 0 * eye, **blocks}
-        a, b, c, d = (named[name] for name in names)
-        return self._in_order(np.block([[a, b], [c, d]]))
-
     def _in_order(self, M: Array) -> Array:
         order = np.hstack(self._halves)
         return order @ M @ order.T
 
     def original_point(self, point: Point, growth: float = 1.0) -> Point:
         """With P and the gains. P's block for the controller is `growth`² times the plant's."""
-        blocks = {name: point[_variable(symbol)] for name, symbol in self._unknowns.items()}
-        P, factors = self.congruence.recover(blocks)
-        plant, own = np.split(np.log(P.diagonal()), 2)
-        unit = growth * np.exp((plant.mean() - own) / 2)
-        scales = np.append(np.ones(len(unit)), unit)
-        factors = factors._replace(
-            N_inverse=factors.N_inverse / unit[:, None], S_inverse=factors.S_inverse * unit
-        )
-        new = {
-            old: point.get(_variable(s), np.zeros(s.expression._dims))
-            for old, s in self._new.items()
-        }
-        gains = self.controller.original(new, factors)
-        P = symmetric(self._in_order(P * np.outer(scales, scales)))
-        return {**point, self.P: P} | {_variable(symbol): K for symbol, K in gains.items()}
+        blocks = {name: _value(symbol, point) for name, symbol in self._unknowns.items()}
+        blocks |= self.congruence.factors(blocks)
+        weights, ones = plant_weights(blocks), np.ones(self.controller.order)
+        rows = np.append(weights, ones)
+        inverse = np.linalg.inv(rows[:, None] * matrix(self.congruence.right, blocks)) * rows
+        P = blocks["P"] if "P" in blocks else inverse.T @ matrix(self.congruence.left, blocks)
+        order = np.hstack(self._halves)
+        matrices = {self.P: P.T if self._alphabet.P.is_transposed else P}
+        for S, new in self._carried.items():
+            matrices[_variable(S)] = inverse.T @ order.T @ _value(new, point) @ order @ inverse
+        unit = growth * np.exp(np.log(weights).mean())
+        scales = np.append(ones, unit * ones)
+        found = {v: self._in_order(M * np.outer(scales, scales)) for v, M in matrices.items()}
+        found = {v: symmetric(M) if v.symmetric else M for v, M in found.items()}
+        blocks |= {"N": blocks["N"] * unit, "S": blocks["S"] / unit}
+        new_gains = {old: _value(new, point) for old, new in self._new.items()}
+        gains = self.controller.original(new_gains, blocks)
+        return {**point, **found} | {_variable(symbol): K for symbol, K in gains.items()}
+
+
+def _value(symbol: Symbol, point: Point) -> Array:
+    """Zero if the change has left it in no inequality."""
+    return point.get(_variable(symbol), np.zeros(symbol.expression._dims))
 
 
 def _variable(symbol: Symbol) -> Variable:
@@ -205,7 +222,8 @@ def _variable(symbol: Symbol) -> Variable:
     return symbol.variable
 
 
-def _twin(gain: Symbol) -> Symbol:
-    old = _variable(gain)
+def _twin(symbol: Symbol) -> Symbol:
+    old = _variable(symbol)
     pattern = None if old.pattern is None else old.pattern.reshape(old._dims)
-    return Symbol(Variable(old._dims, name=f"new {old.name}", pattern=pattern))
+    new = Variable(old._dims, name=f"new {old.name}", symmetric=old.symmetric, pattern=pattern)
+    return Symbol(new, old.symmetric)

@@ -11,7 +11,7 @@ from bmilang.compiler.model import Model, mentions
 from bmilang.compiler.rewrites.change_variables.congruence import semidefinite_symbols
 from bmilang.compiler.rewrites.change_variables.words import Letter, NoChange, Speller, Symbol, Word
 from bmilang.compiler.rewrites.fix_scalars import complicating_scalars
-from bmilang.compiler.rewrites.linearise_controller.congruences import CONGRUENCES
+from bmilang.compiler.rewrites.linearise_controller.congruences import FOR_SLACK, FOR_SYMMETRIC
 from bmilang.compiler.rewrites.linearise_controller.controller import Controller, controller_states
 from bmilang.compiler.rewrites.linearise_controller.inequality import (
     Inequality,
@@ -40,19 +40,29 @@ class Reading:
     def __init__(self, model: Model, P: Variable, speller: Speller) -> None:
         self.model, self.P, self._speller = model, P, speller
         written = [c for c in model.constraints if isinstance(c, ExpressionConstraint)]
-        self._own = [c for c in written if _is_cone(c) and mentions([c.expression], P)]
-        self._kept = [c for c in written if not any(c is own for own in self._own)]
+        cones = list(filter(_is_cone, written))
+        spelled = [self._spelled(c) for c in cones if mentions([c.expression], P)]
+        if P not in speller.symbols:
+            raise NoChange
         self._cost = model.expressions()[0] if isinstance(model.cost, LargestEntry) else None
+        self._alphabet = Alphabet(speller.symbols[P], [w for words in spelled for w in words])
+        for words in spelled:
+            self._alphabet.add_carried(words)
+        self._matrices = [
+            P,
+            *(S.variable for S in self._alphabet.carried if S.variable is not None),
+        ]
+        self._own = [
+            c for c in cones if not set(self._matrices).isdisjoint(c.expression.variables())
+        ]
+        self._kept = [c for c in written if not any(c is own for own in self._own)]
         spelled = [self._spelled(c) for c in self._own]
         if self._cost is not None and mentions([self._cost], P):
             level = Variable(name="cost")
             below = Word((-np.ones((1, 1)),), (), frozenset({(Symbol(level), 1)}))
             spelled.append([*speller.spell(self._cost), below])
+            self._alphabet.add_neighbours_of_P(spelled[-1])
             self._cost = level
-        if P not in self._speller.symbols:
-            raise NoChange
-        self._alphabet = Alphabet(self._speller.symbols[P])
-        self._alphabet.add_neighbours_of_P(word for words in spelled for word in words)
         self._obstacles: list[Obstacle] = []
         self._inequalities = list(self._read(spelled))
         self._is_own = controller_states(self._inequalities, P.shape[0])
@@ -117,8 +127,8 @@ class Reading:
         inequalities = [new or F for new, F in zip(floorless, self._inequalities, strict=True)]
         controller = Controller(inequalities, self._alphabet, self._is_own)
         self._require_free(controller)
-        for congruence in CONGRUENCES:
-            change = Linearised(congruence, controller, self.P)
+        for congruence in FOR_SYMMETRIC if self.P.symmetric else FOR_SLACK:
+            change = Linearised(congruence, controller, self._alphabet)
             plain = [
                 without_squares(F, self._alphabet, congruence.moves_plant) for F in inequalities
             ]
@@ -156,20 +166,21 @@ class Reading:
     def _require_plain_products(self) -> None:
         for word in (word for F in self._inequalities for word in F.words):
             pattern = self._alphabet.pattern(word)
-            if pattern not in ("", "?", "K", "T", "TK"):
+            if pattern not in ("", "?", "S", "K", "T", "TK"):
                 names = " ".join(str(letter.symbol.expression) for letter in word.letters)
                 raise Obstacle(f"the product {names} would remain")
         if self._obstacles:
             raise self._obstacles[0]
-        if self._alphabet.P not in self._positive:
+        if self.P.symmetric and self._alphabet.P.symbol not in self._positive:
             raise Obstacle(f"nothing keeps {self.P} positive semidefinite")
 
     def _require_free(self, controller: Controller) -> None:
         elsewhere = [c.expression for c in self._kept]
         elsewhere += [] if self._cost is None else [self._cost]
-        scalars = (w.scalars for F in self._inequalities for w in (*F.words, *F.terms))
+        scalars = [word.scalars for F in self._inequalities for word in F.words]
+        scalars += [term.scalars for F in self._inequalities for term in F.terms]
         elsewhere += [symbol.expression for own in scalars for symbol, _ in own]
-        changed = [(self.P, np.ones(self.P.shape, bool))]
+        changed = [(M, np.ones(M.shape, bool)) for M in self._matrices]
         for gain in (gain for gain in controller.gains if gain.is_changed):
             mixed = gain.rows[:, None] | gain.columns
             changed.append((gain.variable, mixed.T if gain.letter.is_transposed else mixed))

@@ -40,12 +40,14 @@ class LineariseController(Rewrite):
         if model.degree <= 1 or model.entries > _LARGEST:
             return
         matrices = [v for v in model.variables if v.symmetric and v.size > 1]
+        squares = (v for v in model.variables if v.ndim == 2 and v.shape[0] == v.shape[1])
+        slacks = [v for v in squares if not v.symmetric and v.shape in {P.shape for P in matrices}]
         with suppress(np.linalg.LinAlgError, ModelError), np.errstate(all="ignore"):
             self._stacked = stacked(model) if matrices else None
         model = model if self._stacked is None else self._stacked.model
         has_gain = any(v.ndim == 2 and not v.symmetric for v in model.variables)
         speller = Speller()
-        for P in matrices if has_gain else ():
+        for P in (*matrices, *slacks) if has_gain else ():
             try:
                 with np.errstate(all="ignore"):
                     reading = Reading(model, P, speller)
@@ -68,14 +70,18 @@ class LineariseController(Rewrite):
             note = f"The controller is not linearised: {self._obstacle}."
             return (note,) if self._obstacle else ()
         _, change, model = self._found
+        purpose = "controller" if change.congruence.has_feedback else "filter"
         return (
-            f"The {change.congruence.purpose} has full order, so a congruence on {change.P.name} "
+            f"The {purpose} has full order, so a congruence on {change.P.name} "
             f"makes the model {'an LMI' if model.degree <= 1 else 'bilinear in scalars only'}.",
         )
 
     def assumptions(self) -> tuple[str, ...]:
         assert self._found is not None
-        return assumed_definite(self.original, [self._found[1].P])
+        P = self._found[1].P
+        return (
+            assumed_definite(self.original, [P]) if P.symmetric else (f"{P} + {P}' is definite.",)
+        )
 
     def invert(self, answer: Answer) -> Answer:
         """At the optimum I - X Y is often singular; then only an earlier point will invert."""

@@ -1,7 +1,7 @@
 """Words in a Lyapunov matrix P and in gains, told apart by the order of their letters."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from operator import mul
 
@@ -21,34 +21,65 @@ class Obstacle(Exception):
 
 
 class Alphabet:
-    """Each gain has one letter that follows P, as in P L K R. With A Q for P A, that is K'."""
+    """Each gain has one letter that follows P, as in P L K R. With A Q for P A, that is K'.
 
-    def __init__(self, P: Symbol) -> None:
-        self.P = P
+    P is the Lyapunov matrix, or a slack matrix in its place. The `carried` matrices weight the same
+    states and multiply nothing, as the Lyapunov matrices do beside a slack matrix.
+    """
+
+    def __init__(self, P: Symbol, words: Sequence[Word]) -> None:
+        both = [w for word in words for w in (word, word.T) if w.letters]
+        leading = [w for w in both if w.letters[0].symbol is P]
+        self.P = next((w.letters[0] for w in leading if len(w.letters) > 1), Letter(P))
         self.gains: dict[Symbol, Letter] = {}
+        self.add_neighbours_of_P(words)
+        self.carried: list[Symbol] = []
+
+    def add_carried(self, words: Sequence[Word]) -> None:
+        """The symmetric matrices of P's size that share rows with it in this inequality."""
+        both = [w for word in words for w in (word, word.T) if w.letters]
+        rows = [w.constants[0].any(axis=1) for w in both if w.letters[0].symbol is self.P.symbol]
+        for word in (word for word in both if self.pattern(word) == "?"):
+            S = word.letters[0].symbol
+            is_like_P = S.expression._dims == self.P.symbol.expression._dims and S.is_symmetric
+            shares_rows = any(word.constants[0][own].any() for own in rows)
+            if is_like_P and S.variable is S.expression and shares_rows:
+                self.carried.append(S)
 
     def add(self, letter: Letter) -> None:
         """Take it as a gain, if it can be one and is not yet known."""
         variable = letter.symbol.variable
-        if variable is not None and not letter.symbol.is_symmetric and not letter.is_inverse:
+        is_P = letter.symbol is self.P.symbol
+        if (
+            variable is not None
+            and not is_P
+            and not letter.symbol.is_symmetric
+            and not letter.is_inverse
+        ):
             self.gains.setdefault(letter.symbol, letter)
 
     def add_neighbours_of_P(self, words: Iterable[Word]) -> None:
         for word in sorted(words, key=lambda word: -len(word.letters)):
             for letters in (word.letters, word.T.letters):
-                places = [k for k, letter in enumerate(letters) if letter.symbol is self.P]
+                places = [k for k, letter in enumerate(letters) if letter == self.P]
                 # Between two P stand both K and K'.
                 if len(places) == 1 and places[0] + 1 < len(letters):
                     self.add(letters[places[0] + 1])
 
     def pattern(self, word: Word) -> str:
-        """P; K for a gain, and T for its transpose; and ? for any other letter."""
+        """P; K for a gain, and T for its transpose; S if carried; and ? for any other letter."""
         return "".join(map(self._kind, word.letters))
 
     def _kind(self, letter: Letter) -> str:
-        if letter.is_inverse or not (letter.symbol is self.P or letter.symbol in self.gains):
-            return "?"
-        return "P" if letter.symbol is self.P else "TK"[letter == self.gains[letter.symbol]]
+        if letter == self.P:
+            return "P"
+        if letter.symbol in self.gains and not letter.is_inverse:
+            return "K" if letter == self.gains[letter.symbol] else "T"
+        return "S" if letter.symbol in self.carried and not letter.is_inverse else "?"
+
+    def oriented(self, word: Word) -> Word:
+        """The word or its transpose, so that a slack matrix stands as it does before the gains."""
+        return word.T if self.P not in word.letters and self.P.T in word.letters else word
 
 
 def scaled(word: Word, factor: float) -> Word:

@@ -53,9 +53,10 @@ def stacked(model: Model) -> Stacked | None:
         return None
     numbers, is_used = numbers.astype(int), numbers != 0
     D22 = np.zeros(numbers.shape[::-1])
-    for i, j in enumerate(is_used.argmax(axis=1)) if divisor is not None else ():
-        M = _value(divisor, _point(variables, _HUGE * (counted == numbers[i, j])))
-        D22[:, i] = (np.eye(len(M)) - M)[:, j] / _HUGE
+    if divisor is not None:
+        for i, j in enumerate(is_used.argmax(axis=1)):
+            M = _value(divisor, _point(variables, _HUGE * (counted == numbers[i, j])))
+            D22[:, i] = (np.eye(len(M)) - M)[:, j] / _HUGE
     entries = np.concatenate([[0.0], *(v._pack(sample[v]) for v in variables)])[numbers]
     expected = entries @ np.linalg.inv(np.eye(len(D22)) - D22 @ entries)
     keeps_zeros = not (1.0 * is_used @ abs(D22) @ is_used)[~is_used].any()
