@@ -325,7 +325,7 @@ class Loop:
         return least(level, [bounded_real(cp, *T[1:5], level), disc(cp, T.P, T.PA)])
 
     def reason(self, *more):
-        return self.problem(*more).structure().notes[-1]
+        return " ".join(self.problem(*more).structure().notes)
 
 
 def test_feedthrough_to_the_measurement_changes_nothing():
@@ -371,7 +371,7 @@ def test_one_lemma_is_still_eliminated():
     loop = Loop()
     lemma, _, cone = loop.constraints(loop.P)
     structure = bl.Problem(bl.Minimize(loop.level), [lemma, cone]).structure()
-    assert structure.eliminated == ("P",) and len(structure.notes) == 1
+    assert structure.eliminated == ("P",) and "full order" not in " ".join(structure.notes)
 
 
 @pytest.mark.parametrize("which", [0, 2, 4])
@@ -390,4 +390,5 @@ def test_the_nearest_reason_is_given():
     assert "both P and Q" in loop.reason(*loop.constraints(Q))
     assert "AK is in a constraint" in loop.reason(loop.K[0] <= 1)
     assert "coordinates of the controller" in loop.reason(bl.trace(loop.P) <= 100)
+    assert "P is in a constraint" in loop.reason(loop.P * eye(6) << loop.level * eye(6))
     assert "has full order" in loop.reason(loop.K[3] <= 1)

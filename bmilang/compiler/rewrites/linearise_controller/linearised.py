@@ -6,14 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmilang.compiler.rewrites.change_variables.words import (
-    Letter,
-    Symbol,
-    Word,
-    between,
-    product,
-    substituted,
-)
+from bmilang.compiler.rewrites.change_variables.words import Letter, Symbol, Word, between, product
 from bmilang.compiler.rewrites.linearise_controller.congruences import (
     Blocks,
     Congruence,
@@ -26,6 +19,7 @@ from bmilang.compiler.rewrites.linearise_controller.spelling import (
     Alphabet,
     Values,
     by_scalars,
+    renamed,
     total,
 )
 from bmilang.language.expressions.graph import Point
@@ -74,15 +68,14 @@ class Linearised:
         In any other, N and S meet only zeros, and the one product Y A X goes into the new AK.
         """
         right, left, middle = self.congruence[:3]
-        renamed = {old: Word.of(Letter(new)) for old, new in self._new.items()}
         T = {has_gain: self._on_windows(F, self._spelled(right, has_gain)) for has_gain in (0, 1)}
 
         def changed(old: list[Word], has_P: bool) -> list[Word]:
             new = []
             for word in old:
-                has_gain = any(letter.symbol in renamed for letter in word.letters)
+                has_gain = self._has_gain(word)
                 before = self._spelled(left, has_gain) if has_P else [w.T for w in T[has_gain]]
-                new += product(product(before, substituted([word], renamed)), T[has_gain])
+                new += product(product(before, [renamed(word, self._new)]), T[has_gain])
             self._has_product |= not has_P and any(len(word.letters) > 1 for word in new)
             new = [word for word in new if len(word.letters) <= 1]
             self._pairs.append(_Pair(F, has_P, old, new))
@@ -90,8 +83,7 @@ class Linearised:
 
         # Between two windows, Π'SΠ is simply the new S.
         is_carried = [self._alphabet.pattern(word) == "S" for word in F.words]
-        twins = {S: Word.of(Letter(new)) for S, new in self._carried.items()}
-        words = [substituted([word], twins)[0] for word in compress(F.words, is_carried)]
+        words = [renamed(word, self._carried) for word in compress(F.words, is_carried)]
         others = compress(F.words, np.logical_not(is_carried))
         for scalars, group in by_scalars(others).items():
             words += [word._replace(scalars=scalars) for word in changed(group, False)]

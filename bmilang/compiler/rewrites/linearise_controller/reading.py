@@ -99,8 +99,11 @@ class Reading:
             raise Obstacle(f"{self.P} is in a trace that is not convex")
         alphabet.add_neighbours_of_P(inner)
         with_P = around_P([w for w in inner if "P" in alphabet.pattern(w)], alphabet)
+        others = [word for word in inner if "P" not in alphabet.pattern(word)]
+        if len({len(word.constants[0]) for word in others}) > 1:
+            raise Obstacle("a trace holds other products")
         result = []
-        for part in filter(None, (with_P, [w for w in inner if "P" not in alphabet.pattern(w)])):
+        for part in filter(None, (with_P, others)):
             W = Variable((len(part[0].constants[0]),) * 2, symmetric=True, name="W")
             pending.append([*part, scaled(Word.of(Letter(Symbol(W, True))), -1.0)])
             result.append(Word((C,), (), frozenset({(Symbol(trace(W)), 1)})))
@@ -166,7 +169,9 @@ class Reading:
     def _require_plain_products(self) -> None:
         for word in (word for F in self._inequalities for word in F.words):
             pattern = self._alphabet.pattern(word)
-            if pattern not in ("", "?", "S", "K", "T", "TK"):
+            if pattern not in ("", "?", "S", "K", "T", "TK") or any(
+                x.is_inverse for x in word.letters
+            ):
                 names = " ".join(str(letter.symbol.expression) for letter in word.letters)
                 raise Obstacle(f"the product {names} would remain")
         if self._obstacles:
@@ -177,7 +182,10 @@ class Reading:
     def _require_free(self, controller: Controller) -> None:
         elsewhere = [c.expression for c in self._kept]
         elsewhere += [] if self._cost is None else [self._cost]
-        scalars = [word.scalars for F in self._inequalities for word in F.words]
+        words = [word for F in self._inequalities for word in F.words]
+        unread = (word for word in words if self._alphabet.pattern(word) == "?")
+        elsewhere += [word.letters[0].symbol.expression for word in unread]
+        scalars = [word.scalars for word in words]
         scalars += [term.scalars for F in self._inequalities for term in F.terms]
         elsewhere += [symbol.expression for own in scalars for symbol, _ in own]
         changed = [(M, np.ones(M.shape, bool)) for M in self._matrices]
@@ -188,7 +196,7 @@ class Reading:
             is_full = v.pattern is None or v.pattern.reshape(v._dims)[mixed].all()
             if v.bounds is not None or not is_full:
                 raise Obstacle(f"{v} has bounds or a pattern")
-            if v in self._speller.frozen or mentions(elsewhere, v):
+            if mentions(elsewhere, v):
                 raise Obstacle(f"{v} is in a constraint or a cost of its own")
 
     def _model(self, plain: list[Inequality], words: list[list[Word]]) -> Model:

@@ -86,6 +86,11 @@ def scaled(word: Word, factor: float) -> Word:
     return word._replace(constants=(factor * word.constants[0], *word.constants[1:]))
 
 
+def renamed(word: Word, names: Mapping[Symbol, Symbol]) -> Word:
+    letters = (x._replace(symbol=names.get(x.symbol, x.symbol)) for x in word.letters)
+    return word._replace(letters=tuple(letters))
+
+
 def by_scalars(words: Iterable[Word]) -> dict[Scalars, list[Word]]:
     """The words without their scalars, grouped by them."""
     groups = defaultdict(list)
