@@ -37,7 +37,6 @@ if TYPE_CHECKING:
     from bmilang.language.atoms.entrywise import abs as abs
     from bmilang.language.atoms.entrywise import (
         entr,
-        exp,
         geo_mean,
         log,
         log_sum_exp,
@@ -90,6 +89,7 @@ if TYPE_CHECKING:
     from bmilang.language.objectives import Maximize, Minimize
     from bmilang.language.symbolic.from_sympy import from_sympy
     from bmilang.language.symbolic.to_sympy import to_sympy
+    from bmilang.language.systems.delays.exact import delay, exp
     from bmilang.language.systems.interconnect import append, feedback, parallel, series
     from bmilang.language.systems.plant import Plant, lft
     from bmilang.language.systems.statespace import StateSpace
@@ -108,7 +108,7 @@ __all__ = [
     "Parameter", "Plant", "Problem", "Progress", "Record", "Result", "RobustMargin", "Row",
     "StateSpace", "Stationarity", "TooLargeError", "Uncertain", "Variable", "WorstCase", "append",
     "balanced_truncation", "black_box", "block_diag", "bmat", "c2d", "check", "compare", "conj",
-    "controllers", "det", "diag", "entr", "exp", "expm", "eye", "feedback", "from_sympy",
+    "controllers", "delay", "det", "diag", "entr", "exp", "expm", "eye", "feedback", "from_sympy",
     "geo_mean",
     "h2_norm", "he", "hermite_matrix", "hinf_norm", "hstack", "imag", "inv", "kron", "lambda_max",
     "lambda_min", "lambda_sum_largest", "lft", "load_controller", "load_plant", "load_problem",
@@ -151,9 +151,7 @@ _NAMES_BY_MODULE = {
     "io.systems.controller_files": "load_controller save_controller",
     "io.systems.plant_files": "load_plant",
     "language.atoms.complex_parts": "conj imag real",
-    "language.atoms.entrywise": (
-        "abs entr exp geo_mean log log_sum_exp logistic max min minimum sqrt"
-    ),
+    "language.atoms.entrywise": ("abs entr geo_mean log log_sum_exp logistic max min minimum sqrt"),
     "language.atoms.matrix": "eye he kron multiply ones reshape sum sym trace vec zeros",
     "language.atoms.norms": "matrix_frac norm quad_form sum_squares",
     "language.atoms.spectral": "det expm inv lambda_min lambda_sum_largest log_det sigma_max",
@@ -174,6 +172,7 @@ _NAMES_BY_MODULE = {
     "language.objectives": "Maximize Minimize",
     "language.symbolic.from_sympy": "from_sympy",
     "language.symbolic.to_sympy": "to_sympy",
+    "language.systems.delays.exact": "delay exp",
     "language.systems.interconnect": "append feedback parallel series",
     "language.systems.plant": "Plant lft",
     "language.systems.statespace": "StateSpace",

@@ -11,6 +11,7 @@ from bmilang.compiler.criteria.black_box import FiniteDifferences
 from bmilang.compiler.criteria.combined import Highest, Mapped, Multiplied, Total
 from bmilang.compiler.criteria.loop import FullLoopCriterion, LoopCriterion
 from bmilang.compiler.criteria.polynomial import TopEigenvalue, TopEntry
+from bmilang.compiler.criteria.ported import PortedCriterion
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
 from bmilang.language.constraints import Constraint
@@ -27,6 +28,7 @@ from bmilang.language.measures.base import (
 from bmilang.language.measures.lambda_max import LambdaMax
 from bmilang.language.measures.loop import LoopMeasure
 from bmilang.language.measures.poles import PoleMeasure
+from bmilang.language.measures.ported import PortedAbscissa, PortedMeasure
 from bmilang.numerics.arrays import dense
 from bmilang.numerics.systems.open_loop import OpenLoop
 
@@ -77,6 +79,8 @@ class Lowering:
                 return TopEntry(self.operator(measure.expression))
             case LambdaMax():
                 return TopEigenvalue(self.operator(measure.expression))
+            case PortedMeasure():
+                return PortedCriterion(measure, self.loops[measure], self.operator)
             case LoopMeasure():
                 gain = self.operator(measure._form[1])
                 if measure in self.projections:
@@ -102,7 +106,9 @@ class Lowering:
         level = dense(bound.value(np.zeros(self.tape.space.size))).item()
         weight = 1 / abs(level) if level and constraint.measure._is_nonnegative else 1.0
         margin = margin_of(constraint, weight)
-        poles = [m for m in constraint.measure._leaves() if isinstance(m, PoleMeasure)]
+        poles = [
+            m for m in constraint.measure._leaves() if isinstance(m, PoleMeasure | PortedAbscissa)
+        ]
         if poles:
             # Poles are measured against their plant's time scale, not against the unit of time.
             loop, unit = self.loops[poles[0]], poles[0]._unit_of_time

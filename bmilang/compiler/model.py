@@ -113,7 +113,8 @@ class Model:
     @property
     def norms(self) -> list[LoopMeasure]:
         """The measures that are infinite unless their loop is stable."""
-        return [loop for loop in self.loops if loop._needs_stability and loop.system.nstates]
+        norms = (loop for loop in self.loops if loop._needs_stability)
+        return [norm for norm in norms if norm.system.nstates or not norm.system._has_matrices]
 
     @property
     def uncertain(self) -> list[Variable]:

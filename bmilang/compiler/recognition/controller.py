@@ -34,6 +34,8 @@ class ControlledPlant:
     @classmethod
     def of(cls, measure: LoopMeasure) -> ControlledPlant | None:
         """None if no variable acts on the plant."""
+        if not measure.system._has_matrices:
+            return None
         loop, gain = measure._form
         A, B1, B2, C1, C2, D11, D12, D21 = map(dense, loop.matrices)
         idle, own = loop.idle, ~loop.idle

@@ -7,10 +7,11 @@ import numpy as np
 from bmilang.errors import ModelError
 from bmilang.language.diagrams.copies.ordering import with_last
 from bmilang.language.diagrams.matrices import join, zero_block
+from bmilang.language.diagrams.responses import Approximant
 from bmilang.language.measures.poles import instability
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.improper import ImproperSystem
-from bmilang.language.systems.interconnect import append, connected, series, spread
+from bmilang.language.systems.interconnect import append, between, connected, series, spread
 from bmilang.language.systems.markers import blocks_in
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.statespace import StateSpace
@@ -42,12 +43,8 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
     if not given:
         raise ModelError("mixed_sensitivity needs a weight; W1=1 measures the plain sensitivity.")
     G, *weights = connected(G, *given.values())
-    A, B, C, D = G = _with_blocks_last(as_system(G))
-    n, nu, ny = G.nstates, G.ninputs, G.noutputs
-    # Each signal as its dependence on (x, r, u).
-    error = [-C, np.eye(ny), -D]
-    control = [zero_block(nu, n), zero_block(nu, ny), np.eye(nu)]
-    signals = {"W1": error, "W2": control, "W3": [C, zero_block(ny, ny), D]}
+    G = _with_blocks_last(as_system(G))
+    nu, ny = G.ninputs, G.noutputs
     for k, name in enumerate(given):
         width = nu if name == "W2" else ny
         weight = weights[k]
@@ -58,16 +55,32 @@ def mixed_sensitivity(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) ->
                 f"{name} has {weights[k].ninputs} inputs, but it weights the {width} "
                 f"{'inputs' if name == 'W2' else 'outputs'} of G; give it {width}, or a scalar."
             )
-    rows = [*(signals[name] for name in given), error]
-    outputs, direct = join([row[:1] for row in rows]), join([row[1:] for row in rows])
-    unweighted = StateSpace(A, join([[zero_block(n, ny), B]]), outputs, direct, G.dt)
-    weighted = series(unweighted, append(*weights, np.eye(ny)))
+    weighted = series(_unweighted(G, list(given)), append(*weights, np.eye(ny)))
     if isinstance(weighted, ImproperSystem):
         raise ModelError(
             "A weight is improper. Only W3 can be, by as many degrees as G rolls off; give the "
             "others a fast pole, a factor 1/(τs + 1)."
         )
     return Plant.from_system(weighted, ny, nu)
+
+
+def _unweighted(G: StateSpace, names: list[str]) -> StateSpace:
+    """From (r, u) to the signal of each weight, and then the error."""
+    # As a connection, it keeps what matrices cannot show: a delay, or what stands for one.
+    is_kept = not G._has_matrices or any(isinstance(b, Approximant) for b in G._diagram.leaves)
+    nu, ny = G.ninputs, G.noutputs
+    A, B, C, D = (None, None, np.eye(ny), zero_block(ny, nu)) if is_kept else G
+    n = C.shape[1]
+    # Each signal as its dependence on (x, r, u), or on (y, r, u).
+    error = [-C, np.eye(ny), -D]
+    control = [zero_block(nu, n), zero_block(nu, ny), np.eye(nu)]
+    signals = {"W1": error, "W2": control, "W3": [C, zero_block(ny, ny), D]}
+    rows = [*(signals[name] for name in names), error]
+    if is_kept:
+        fan = np.vstack([np.eye(nu, ny + nu, ny), np.eye(ny + nu)])
+        return between(fan, append(G, np.eye(ny + nu)), join(rows))
+    outputs, direct = join([row[:1] for row in rows]), join([row[1:] for row in rows])
+    return StateSpace(A, join([[zero_block(n, ny), B]]), outputs, direct, G.dt)
 
 
 def _with_blocks_last(G: StateSpace) -> StateSpace:

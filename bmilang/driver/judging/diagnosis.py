@@ -70,7 +70,8 @@ class _Unstabilisable(LowerBound):
 def refuse_hidden_modes(measure: LoopMeasure) -> None:
     """Raise HiddenMode if the measure's loop can never be stable."""
     loop = measure._form[0]
-    if loop.states > LARGEST_PROVED:
+    # A mode of a rational guide proves nothing.
+    if loop.states > LARGEST_PROVED or not measure.system._has_matrices:
         return
     checkpoint()
     if not loop.B2.size:
@@ -128,6 +129,9 @@ def explain_failure(model: Model, point: Point) -> str:
     for node in (node for node in order if isinstance(node, Inverse)):
         if not np.isfinite(graph.evaluate(node, point)).all():
             return f"{node.complaint}."
+    ported = (m._obstacle(point) for m in model.loops if not m.system._has_matrices)
+    if obstacle := next(filter(None, ported), ""):
+        return obstacle
     systems = [norm.system for norm in model.norms]
     systems += [
         c.system for finding in examine(model) for c in finding.certificates if not c.is_rate

@@ -143,7 +143,7 @@ def verify_inside(model: Model, point: Point) -> Verification | None:
     warning = _vanishing_matrix(model, model.variables, point)
     return (
         None
-        if warning
+        if warning or any(m._warning(point) or not m._is_proved(point) for m in model.loops)
         else Verification(model, point, cost, violation, min(margins, default=None), "proof")
     )
 
@@ -189,8 +189,11 @@ def _within_tolerances(model: Model, point: Point, full_check: bool) -> Verifica
     if not complaints and not warning:
         others = [v for v in model.variables if v not in set(proving)]
         warning = _vanishing_matrix(model, others, point)
+    if not complaints and not warning:
+        warning = next(filter(None, (loop._warning(point) for loop in loops)), "")
     margins = [-check.excess for constraint, check in checks if constraint._strict]
     sampled = not full_check and any(loop._is_sampled for loop in loops)
+    sampled = sampled or not all(loop._is_proved(point) for loop in loops)
     return Verification(
         model,
         point,

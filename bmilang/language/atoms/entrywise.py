@@ -85,25 +85,6 @@ def log(X: Any) -> Expression:
     return elementary.log(X)
 
 
-def exp(X: Any) -> Expression:
-    """The exponential of each entry. Convex.
-
-    Parameters
-    ----------
-    X : Expression or array
-
-    Returns
-    -------
-    Expression
-
-    Examples
-    --------
-    >>> bl.exp(0).value
-    1.0
-    """
-    return elementary.exp(X)
-
-
 def log_sum_exp(X: Any, axis: int | None = None) -> Expression:
     """``log(sum(exp(X)))``, of all entries or along one axis, without overflow. Convex.
 

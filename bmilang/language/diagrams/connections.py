@@ -212,16 +212,24 @@ class Wired(Diagram):
     def traced(self, inputs: list[Signal], tracer: Tracer) -> list[Signal]:
         blocks = self.wiring.blocks
         # A balance is no device: each loop closes by its own.
+        # A block whose stand-in is a connection gets one too, for its outputs.
+        own = {
+            use: b if isinstance(b, Balance) else tracer.stand_in(b) for use, b in blocks.items()
+        }
         placed = {
             use: tracer.placed(
-                Balance(b.shape[0]) if isinstance(b, Balance) else tracer.stand_in(b)
+                Balance(b.shape[0]) if isinstance(b, Balance) or not b.is_block else b
             )
-            for use, b in blocks.items()
+            for use, b in own.items()
         }
         sources = {OUTSIDE: inputs} | {use: outputs for use, (_, outputs) in placed.items()}
         signals = {(use, k): signal for use, own in sources.items() for k, signal in enumerate(own)}
-        for use, (new, _) in placed.items():
-            tracer.feeds[new] = substituted(self.wiring.feeds[use], signals)
+        for use, (new, outputs) in placed.items():
+            feed = substituted(self.wiring.feeds[use], signals)
+            is_open = not own[use].is_block
+            tracer.feeds[new] = (
+                added(own[use].traced(feed, tracer), outputs, -1) if is_open else feed
+            )
         return substituted(self.wiring.feeds[OUTSIDE], signals)
 
     def with_parts(self, parts: Sequence[Diagram]) -> Diagram:

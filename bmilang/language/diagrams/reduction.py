@@ -60,6 +60,9 @@ def _kept(function: Callable[[Diagram], _T]) -> Callable[[Diagram], _T]:
 
 @_kept
 def realisation(diagram: Diagram) -> Realisation:
+    if not diagram.has_matrices:
+        # Such a block refuses, in its own words.
+        return next(leaf for leaf in diagram.leaves if not leaf.has_matrices).assembled([])
     return _assembled(reduced(diagram))
 
 

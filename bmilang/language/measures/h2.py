@@ -11,6 +11,7 @@ from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.base import Measure
 from bmilang.language.measures.loop import Exact, LoopMeasure, Memory
+from bmilang.language.measures.ported import PortedH2Norm
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Array
@@ -93,4 +94,5 @@ def h2_norm(system: Any) -> Measure:
     >>> round(bl.h2_norm(bl.StateSpace(-2.0, 2.0, 1.0)).value, 12)
     1.0
     """
-    return H2Norm(as_system(system))
+    G = as_system(system)
+    return H2Norm(G) if G._has_matrices else PortedH2Norm(G)

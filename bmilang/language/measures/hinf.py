@@ -10,6 +10,7 @@ import numpy as np
 from bmilang.errors import ModelError
 from bmilang.language.measures.base import Measure
 from bmilang.language.measures.loop import Exact, LoopMeasure, Memory
+from bmilang.language.measures.ported import PortedHinfNorm
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Array, Vector, adjoint
@@ -260,8 +261,9 @@ def hinf_norm(system: Any, band: tuple[float, float] | None = None) -> Measure:
     system = as_system(system)
     if not system.ninputs or not system.noutputs:
         raise ModelError(f"hinf_norm needs inputs and outputs, but got {system._summary()}.")
+    kind = HinfNorm if system._has_matrices else PortedHinfNorm
     if band is None:
-        return HinfNorm(system, None)
+        return kind(system, None)
     try:
         low, high = (float(end) * (system.dt or 1.0) for end in band)
     except (TypeError, ValueError):
@@ -271,4 +273,4 @@ def hinf_norm(system: Any, band: tuple[float, float] | None = None) -> Measure:
             f"band must be (low, high) with 0 <= low <= high, and low at most π/dt in discrete "
             f"time, but it is {band!r}."
         )
-    return HinfNorm(system, (low, high))
+    return kind(system, (low, high))

@@ -12,6 +12,7 @@ import numpy as np
 
 from bmilang.errors import ModelError
 from bmilang.language.data import refuse_system_tuple
+from bmilang.language.diagrams.reduction import realisation
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import square
 from bmilang.language.expressions.expression import Expression
@@ -133,6 +134,14 @@ class LoopMeasure(Measure):
         large = self._is_projectable and self.system.nstates > LARGEST_PROVED
         return large and is_sparse(self._form[0].A)
 
+    def _is_proved(self, point: Point) -> bool:
+        """Whether its confirmed value there rests on more than samples of a response."""
+        return True
+
+    def _warning(self, point: Point) -> str:
+        """A doubt about its confirmed value there."""
+        return ""
+
     def _expressions(self) -> list[Expression]:
         return self.system._expressions()
 
@@ -181,7 +190,7 @@ class LoopMeasure(Measure):
 
     def _label(self, as_latex: bool) -> str:
         system = self.system
-        if system.ninputs and system.noutputs:
+        if (system.ninputs and system.noutputs) or not system._has_matrices:
             inside = "T" if as_latex else system._summary()
         else:
             inside = expression_label(system._expressions()[0], as_latex)
@@ -192,6 +201,8 @@ def dynamics_of(value: Any, caller: str, dt: float = 0) -> StateSpace:
     """A system with no channel, from a square matrix or from any system."""
     if isinstance(value, Plant) or is_system(value):
         system = as_system(value)
+        if not system._has_matrices:
+            realisation(system._diagram)
         if not system.nstates:
             raise ModelError(f"A system with no states has no poles for {caller} to measure.")
         return between(np.zeros((system.ninputs, 0)), system, np.zeros((0, system.noutputs)))

@@ -10,6 +10,7 @@ import numpy as np
 from bmilang.errors import ModelError
 from bmilang.language.measures.base import Measure
 from bmilang.language.measures.loop import Exact, LoopMeasure, Memory, dynamics_of
+from bmilang.language.measures.ported import ported_instability, ported_poles
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Array, Vector, adjoint
 from bmilang.numerics.systems.modal_loops import ModalLoops
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from bmilang.numerics.large.sparse_loop import SparseLoop
 
 _DAMPING = 0.04
+_ENDLESS = "The poles of a loop with a delay are infinitely many, ever faster"
 
 
 class PoleMeasure(LoopMeasure):
@@ -186,6 +188,10 @@ class PoleRegion(PoleMeasure):
         return np.concatenate(scores, axis=-1), np.concatenate(factors, axis=-1)
 
 
+def _lacks_matrices(value: Any) -> bool:
+    return isinstance(value, StateSpace) and not value._has_matrices
+
+
 def spectral_abscissa(A: Any) -> Measure:
     """The largest real part of an eigenvalue of a matrix, or of a pole of a system.
 
@@ -202,6 +208,8 @@ def spectral_abscissa(A: Any) -> Measure:
     >>> bl.spectral_abscissa([[-1.0, 5.0], [0.0, -2.0]]).value
     -1.0
     """
+    if _lacks_matrices(A):
+        return ported_poles(A, "spectral_abscissa")
     system = dynamics_of(A, "spectral_abscissa")
     if system.dt:
         raise ModelError(
@@ -227,6 +235,9 @@ def spectral_radius(A: Any) -> Measure:
     >>> bl.spectral_radius([[0.5, 5.0], [0.0, -2.0]]).value
     2.0
     """
+    if _lacks_matrices(A):
+        ported_poles(A, "spectral_radius")
+        raise ModelError(f"{_ENDLESS}, so it has no spectral_radius; use spectral_abscissa.")
     system = dynamics_of(A, "spectral_radius")
     return SpectralRadius(StateSpace(*system, dt=system.dt or 1))  # type: ignore[misc]
 
@@ -259,6 +270,14 @@ def pole_region(
             "pole_region needs numbers with 0 <= damping <= 1 and decay < max_frequency, but got "
             f"decay={decay}, damping={damping}, max_frequency={max_frequency}."
         )
+    if _lacks_matrices(system):
+        measure = ported_poles(system, "pole_region", decay)
+        if damping or fastest < np.inf:
+            raise ModelError(
+                f"{_ENDLESS}, and ever less damped, so only decay= has a meaning. For the slow "
+                "poles alone, use bl.pade(G, order)."
+            )
+        return measure
     return PoleRegion(dynamics_of(system, "pole_region"), decay, damping, fastest)
 
 
@@ -271,4 +290,6 @@ def pole_measure(measure: LoopMeasure) -> PoleMeasure:
 
 def instability(system: StateSpace) -> Measure:
     """A measure that is negative exactly when the system is stable."""
+    if not system._has_matrices:
+        return ported_instability(system)
     return spectral_radius(system) - 1 if system.dt else spectral_abscissa(system)

@@ -14,6 +14,7 @@ from bmilang.language.diagrams.connections import Beside, Feedback, Grid, Series
 from bmilang.language.diagrams.matrices import eye, is_zero
 from bmilang.language.diagrams.realisations import static
 from bmilang.language.diagrams.reduction import most_states, realisation
+from bmilang.language.diagrams.responses import Delay, whole_samples, with_stand_ins
 from bmilang.language.systems.conversion import (
     as_any_system,
     as_system,
@@ -207,6 +208,7 @@ def connected(*given: Any) -> list[System]:
     discrete = any(is_system(part) and part.dt is True for part in given)
     dt = known[0].dt if known and (known[0].dt or not _is_static(known[0])) else float(discrete)
     systems = [as_any_system(p, dt) if G is None else G for p, G in zip(given, stated, strict=True)]
+    systems = [_in_samples(G, dt) if dt and not G.dt else G for G in systems]
     for G in systems:
         if not _is_static(G) and G.dt != dt:
             raise ModelError(
@@ -214,6 +216,15 @@ def connected(*given: Any) -> list[System]:
                 "same sample time (0 is continuous time)."
             )
     return [G if G.dt == dt else gain(G.D, dt) for G in systems]
+
+
+def _in_samples(system: System, dt: float) -> System:
+    """Gains and delays alone hold in any time."""
+    diagram = system._diagram
+    if diagram.has_matrices or not all(isinstance(b, Delay) or b.is_static for b in diagram.leaves):
+        return system
+    own = with_stand_ins(diagram, lambda delay: whole_samples(delay, dt))
+    return StateSpace._of(own if own.is_block else Block(realisation(own), dt, is_formula=True))
 
 
 def _is_static(system: System) -> bool:

@@ -109,6 +109,8 @@ class Plant:
 
     @classmethod
     def _split(cls, G: StateSpace, ny: int, nu: int, name: str = "") -> Plant:
+        if not G._has_matrices:
+            return PortedPlant(G, ny, nu, name)
         plant = cls(*partitioned(realisation(G._diagram), ny, nu), dt=G.dt, name=name)  # type: ignore[misc]
         plant._kept = G._diagram, plant._copied()
         return plant
@@ -179,7 +181,7 @@ class Plant:
         # A model of the plant inside its controller is a second device.
         diagram, matrices = self._frozen
         P, K = apart([diagram, controller._diagram])
-        return built(Closed(P, K, matrices))
+        return built(Closed(P, K, matrices or None))
 
     def _matrices(self) -> list[Any]:
         return [getattr(self, name) for name in NAMES]
@@ -192,6 +194,24 @@ class Plant:
         name = f"{self.name!r}, " if self.name else ""
         sizes = f"nx={self.nx}, nw={self.nw}, nu={self.nu}, nz={self.nz}, ny={self.ny}"
         return f"Plant({name}{sizes}, {time_text(self.dt)})"
+
+
+class PortedPlant(Plant):
+    """A plant with delays or measured responses. To ask for one of its matrices is an error."""
+
+    def __init__(self, system: StateSpace, ny: int, nu: int, name: str = "") -> None:
+        self._whole, self.dt, self.name = system._diagram, system.dt, name
+        self.nx, self.nu, self.ny = system.nstates, nu, ny
+        self.nw, self.nz = system.ninputs - nu, system.noutputs - ny
+
+    def __getattr__(self, name: str) -> Any:
+        if name in NAMES:
+            realisation(self._whole)
+        raise AttributeError(f"A Plant has no attribute {name!r}.")
+
+    @property
+    def _frozen(self) -> tuple[Diagram, list[Any]]:
+        return self._whole, []
 
 
 def lft(upper: Any, lower: Any, nu: int | None = None, ny: int | None = None) -> StateSpace:

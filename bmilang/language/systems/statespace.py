@@ -17,6 +17,7 @@ from bmilang.language.data import real_data, refuse_system_tuple, sample_time, s
 from bmilang.language.diagrams import reduction
 from bmilang.language.diagrams.blocks import Block, Diagram
 from bmilang.language.diagrams.matrices import are_same, zero_block
+from bmilang.language.diagrams.ports import ported_loop, pulled_out
 from bmilang.language.diagrams.realisations import Realisation
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import as_expression
@@ -24,6 +25,10 @@ from bmilang.language.expressions.expression import Expression, holds_expression
 from bmilang.language.systems.markers import Marker, folded, without_blocks
 from bmilang.language.uncertainty import nominal_of, uncertain_among
 from bmilang.numerics.arrays import Array, dense, is_sparse, largest_entry
+from bmilang.numerics.ported.roots import proved_roots
+
+# Of a loop with delays, `poles` seeks so many roots beyond one for each state, from this order.
+_FURTHER_POLES, _POLES_ORDER = 4, 48
 
 
 def as_matrix(value: Any, name: str, vector_is_row: bool = False) -> Any:
@@ -272,8 +277,14 @@ class StateSpace(Arithmetic):
 
     @property
     def nstates(self) -> int:
-        """The number of states."""
+        """The number of states; a delay or a measured response adds none."""
+        if not self._has_matrices:
+            return pulled_out(self._kept).realisation.states
         return self.A.shape[0]
+
+    @property
+    def _has_matrices(self) -> bool:
+        return "A" in vars(self) or self._kept.has_matrices
 
     @property
     def ninputs(self) -> int:
@@ -286,8 +297,18 @@ class StateSpace(Arithmetic):
         return self._shape[0]
 
     def poles(self) -> Array:
-        """The eigenvalues of A; with uncertainty, those of `value`."""
-        return np.linalg.eigvals(self._numbers("poles")[0])
+        """The eigenvalues of A; with uncertainty, those of `value`.
+
+        With a delay in a loop they are infinitely many, and these are the rightmost.
+        """
+        if self._has_matrices or pulled_out(self._kept).samples is not None:
+            return np.linalg.eigvals(self._numbers("poles")[0])
+        if (numeric := self.value) is None:
+            raise _no_value("poles")
+        loop = ported_loop(numeric._diagram, {})
+        found = proved_roots(loop, loop.states + _FURTHER_POLES, _POLES_ORDER).roots
+        both = np.append(found, found[found.imag > 0].conj())
+        return both[np.argsort(-both.real, kind="stable")]
 
     def to_control(self) -> Any:
         """The same system as a python-control `StateSpace`."""
@@ -301,6 +322,9 @@ class StateSpace(Arithmetic):
         return [dense(M) for M in numeric]
 
     def _expressions(self) -> list[Expression]:
+        if not self._has_matrices:
+            ported = pulled_out(self._kept)
+            return [ported.matrix, ported.times]
         return [as_expression(M) for M in self]
 
     def __iter__(self) -> Iterator[Any]:
@@ -311,9 +335,19 @@ class StateSpace(Arithmetic):
 
     def _summary(self) -> str:
         sizes = f"{self.nstates} states, {self.ninputs} inputs, {self.noutputs} outputs"
+        if not self._has_matrices:
+            ported = pulled_out(self._kept)
+            counts = len(ported.delays), len(ported.blocks) - len(ported.delays)
+            kinds = zip(counts, ("delays", "measured responses"), strict=True)
+            sizes += "".join(f", {count} {kind}" for count, kind in kinds if count)
         return f"StateSpace({sizes}, {time_text(self.dt)})"
 
     def __repr__(self) -> str:
+        if not self._has_matrices:
+            try:
+                return self._summary()
+            except ModelError:
+                return f"StateSpace(improper, {self.ninputs} inputs, {self.noutputs} outputs)"
         if max(self.nstates, self.ninputs, self.noutputs) > 12 or any(map(is_sparse, self)):
             return self._summary()
         shown = [(name, M) for name, M in zip("ABCD", self, strict=True) if M.size]

@@ -1,0 +1,172 @@
+"""A diagram without matrices, as a rational system whose first ports its other blocks close."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.linalg
+
+from bmilang.errors import ModelError
+from bmilang.language.diagrams.blocks import Block, Device, Diagram
+from bmilang.language.diagrams.connections import Feedback, Inverse, Series, Spread, Sum
+from bmilang.language.diagrams.elimination import realised
+from bmilang.language.diagrams.matrices import join
+from bmilang.language.diagrams.realisations import Realisation
+from bmilang.language.diagrams.reduction import realisation, reduced
+from bmilang.language.diagrams.responses import Delay, ResponseBlock, with_stand_ins
+from bmilang.language.diagrams.wiring import (
+    OUTSIDE,
+    Balance,
+    Port,
+    Signal,
+    Tracer,
+    Wiring,
+    substituted,
+)
+from bmilang.language.expressions import graph
+from bmilang.language.expressions.algebra import as_expression
+from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.graph import Point
+from bmilang.numerics.arrays import Array, Vector, dense
+from bmilang.numerics.ported.loop import PortedLoop, Samples
+from bmilang.numerics.systems.response import boundary_points
+
+
+@dataclass(frozen=True, eq=False)
+class Ported:
+    """`blocks` has each use, the delays first. Their outputs are the first inputs of M."""
+
+    realisation: Realisation
+    blocks: tuple[ResponseBlock, ...]
+
+    @cached_property
+    def matrix(self) -> Expression:
+        """[A B; C D] of M."""
+        A, B, C, D = self.realisation
+        return as_expression(join([[A, B], [C, D]]) if self.realisation.states else D)
+
+    @cached_property
+    def delays(self) -> list[Delay]:
+        return [block for block in self.blocks if isinstance(block, Delay)]
+
+    @cached_property
+    def times(self) -> Expression:
+        """The delays, as a column."""
+        each = [[d.time if d.expressions() else np.full((1, 1), d.time)] for d in self.delays]
+        return as_expression(join(each) if each else np.zeros((0, 1)))
+
+    @cached_property
+    def samples(self) -> Samples | None:
+        """At the frequencies of the first block that has some, as far as all of them reach."""
+        measured = self.blocks[len(self.delays) :]
+        grids = [block.frequencies for block in measured if block.frequencies is not None]
+        if not grids:
+            return None
+        low, high = max(grid[0] for grid in grids), min(grid[-1] for grid in grids)
+        w, dt = grids[0][(low <= grids[0]) & (grids[0] <= high)], measured[0].dt
+        if len(w) < 2:
+            raise ModelError("The measured responses in this system share no band of frequencies.")
+        w = w * (dt or 1.0)
+        each = [block.response(boundary_points(w, dt > 0), {}) for block in measured]
+        whole = np.array(list(map(scipy.linalg.block_diag, *each))) if each[1:] else each[0]
+        return Samples(w, whole, partial(measured[0].stability, blocks=self.blocks), dt > 0)
+
+    def of(self, matrix: Array, times: Vector) -> PortedLoop | None:
+        """None where a number is not finite, or a delay is negative."""
+        is_sound = np.isfinite(matrix).all() and ((times >= 0) & (times < np.inf)).all()
+        return (
+            PortedLoop(matrix, self.realisation.states, times, self.samples) if is_sound else None
+        )
+
+    def at(self, point: Point) -> PortedLoop | None:
+        matrix, times = (dense(graph.evaluate(M, point)) for M in (self.matrix, self.times))
+        return self.of(matrix, times.ravel())
+
+
+def pulled_out(diagram: Diagram) -> Ported:
+    if "ported" not in diagram.known:
+        found = _pulled_out(diagram) or _pulled_out(_arranged(diagram, {}))
+        if found is None:
+            raise ModelError(
+                "This system is improper, or not causal: it differentiates an input or what comes "
+                "out of a delay or a measured response, or it divides by one of those. Give each "
+                "derivative a fast pole, a factor 1/(τs + 1), and close loops by bl.feedback."
+            )
+        diagram.known["ported"] = found
+    return diagram.known["ported"]
+
+
+def ported_loop(diagram: Diagram, point: Point) -> PortedLoop:
+    if (loop := pulled_out(diagram).at(point)) is None:
+        raise ModelError("At these values a delay is negative, or the system is not finite.")
+    return loop
+
+
+def guide_of(diagram: Diagram) -> Diagram:
+    """With the rational guide of each block in its place."""
+    return with_stand_ins(diagram, lambda block: Block(block.guide(), block.dt))
+
+
+def _pulled_out(diagram: Diagram) -> Ported | None:
+    def stand_in(part: Diagram) -> Diagram:
+        if part.has_matrices:
+            return part if part.is_block else Device(part)
+        return stand_in(part.parts[0]) if isinstance(part, Device) else reduced(part)
+
+    wiring = Tracer(stand_in).wiring(Series(diagram))
+    own = {use: b for use, b in wiring.blocks.items() if isinstance(b, ResponseBlock)}
+    uses = sorted(own, key=lambda use: not isinstance(own[use], Delay))
+    ports = [(use, k) for use in uses for k in range(own[use].shape[0])]
+    ports += [(OUTSIDE, k) for k in range(wiring.ninputs)]
+    inputs: dict[Port, Signal] = {port: {(OUTSIDE, k): Fraction(1)} for k, port in enumerate(ports)}
+    feeds = {use: feed for use, feed in wiring.feeds.items() if use not in own}
+    feeds[OUTSIDE] = [signal for use in (*uses, OUTSIDE) for signal in wiring.feeds[use]]
+    blocks = {use: block for use, block in wiring.blocks.items() if use not in own}
+    feeds = {use: substituted(feed, inputs) for use, feed in feeds.items()}
+    parts = {b: realisation(b) for b in blocks.values() if not isinstance(b, Balance)}
+    found = realised(Wiring(blocks, feeds, len(ports)), parts)
+    return found and Ported(found, tuple(own[use] for use in uses))
+
+
+def _arranged(diagram: Diagram, done: dict[Diagram, Diagram]) -> Diagram:
+    """The same system, with each polynomial beside what makes it proper.
+
+    A delay commutes with all, so it goes to the end of its product; and 1/(R + X), where R is
+    rational, is R⁻¹ in a loop with X.
+    """
+    if diagram.has_matrices or not diagram.parts:
+        return diagram
+    if diagram not in done:
+        own = diagram.with_parts([_arranged(part, done) for part in diagram.parts])
+        if isinstance(own, Series):
+            own = _with_delays_last(list(_operands(own, Series)))
+        elif isinstance(own, Inverse):
+            terms = list(_operands(own.parts[0], Sum))
+            rational, rest = ([t for t in terms if t.has_matrices == has] for has in (True, False))
+            own = Feedback(Inverse(Sum(*rational)), Sum(*rest), -1) if rational else own
+        done[diagram] = own
+    return done[diagram]
+
+
+def _operands(diagram: Diagram, kind: type[Diagram]) -> Iterator[Diagram]:
+    if isinstance(diagram, kind) and not diagram.has_matrices:
+        for part in diagram.parts:
+            yield from _operands(part, kind)
+    else:
+        yield diagram
+
+
+def _with_delays_last(factors: list[Diagram]) -> Diagram:
+    outputs, rest, delays = factors[-1].shape[0], list[Diagram](), []
+    for factor in factors:
+        if isinstance(scalar := factor.parts[0] if isinstance(factor, Spread) else factor, Delay):
+            delays.append(scalar if outputs == 1 else Spread(scalar, outputs))
+        elif rest and rest[-1].has_matrices and factor.has_matrices:
+            rest[-1] = Series(rest[-1], factor)
+        else:
+            rest.append(factor)
+    return Series(*rest, *delays)

@@ -1,0 +1,1 @@
+"""Exact delays, their approximations, and sampling them."""
