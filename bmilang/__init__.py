@@ -90,10 +90,12 @@ if TYPE_CHECKING:
     from bmilang.language.symbolic.from_sympy import from_sympy
     from bmilang.language.symbolic.to_sympy import to_sympy
     from bmilang.language.systems.delays.exact import delay, exp
+    from bmilang.language.systems.delays.pade import pade
+    from bmilang.language.systems.delays.stepping import step_response
     from bmilang.language.systems.interconnect import append, feedback, parallel, series
     from bmilang.language.systems.plant import Plant, lft
     from bmilang.language.systems.statespace import StateSpace
-    from bmilang.language.systems.tools import balanced_truncation, c2d, makeweight, minreal, pade
+    from bmilang.language.systems.tools import balanced_truncation, c2d, makeweight, minreal
     from bmilang.language.systems.transfer import tf, zpk
     from bmilang.language.systems.unmodelled import unmodelled
     from bmilang.language.uncertainty import Uncertain
@@ -117,7 +119,8 @@ __all__ = [
     "ones", "pade", "parallel", "parse_matrix", "plants", "plot", "pole_region",
     "pseudospectral_abscissa", "pseudospectral_radius", "quad_form", "real", "reshape",
     "robust_margin", "save_controller", "save_problem", "series", "sigma_max", "spectral_abscissa",
-    "spectral_radius", "sqrt", "stability_radius", "strict", "sum", "sum_squares", "sym",
+    "spectral_radius", "sqrt", "stability_radius", "step_response", "strict", "sum", "sum_squares",
+    "sym",
     "synthesize", "tf", "to_sympy", "trace", "unmodelled", "vec", "vstack", "worst_case",
     "write_report", "zeros", "zpk",
 ]  # fmt: skip
@@ -173,10 +176,12 @@ _NAMES_BY_MODULE = {
     "language.symbolic.from_sympy": "from_sympy",
     "language.symbolic.to_sympy": "to_sympy",
     "language.systems.delays.exact": "delay exp",
+    "language.systems.delays.pade": "pade",
+    "language.systems.delays.stepping": "step_response",
     "language.systems.interconnect": "append feedback parallel series",
     "language.systems.plant": "Plant lft",
     "language.systems.statespace": "StateSpace",
-    "language.systems.tools": "balanced_truncation c2d makeweight minreal pade",
+    "language.systems.tools": "balanced_truncation c2d makeweight minreal",
     "language.systems.transfer": "tf zpk",
     "language.systems.unmodelled": "unmodelled",
     "language.uncertainty": "Uncertain",

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from bmilang.language.diagrams.matrices import are_same
+from bmilang.language.diagrams.matrices import are_same, spelling
 from bmilang.language.diagrams.realisations import Realisation
 from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression
@@ -117,6 +117,11 @@ class Block(Diagram):
     @property
     def leaves(self) -> tuple[Block, ...]:
         return (self,)
+
+    @property
+    def spelling(self) -> Hashable:
+        """Equal for blocks that were written in the same way."""
+        return spelling(self.realisation.matrices) if self.has_matrices else self
 
     @property
     def is_formula(self) -> bool:

@@ -26,7 +26,6 @@ from bmilang.language.diagrams.connections import (
 from bmilang.language.diagrams.copies.factoring import factored, is_unstable
 from bmilang.language.diagrams.copies.merging import merged
 from bmilang.language.diagrams.copies.ordering import reordered
-from bmilang.language.diagrams.matrices import spelling
 from bmilang.language.diagrams.realisations import Realisation
 from bmilang.language.diagrams.wiring import OUTSIDE, Balance, Tracer, Wiring
 from bmilang.language.expressions.expression import Expression
@@ -250,7 +249,7 @@ def _twins(diagram: Diagram) -> dict[Diagram, Diagram]:
         taken = {found[block] for block in part.devices if block in found}
         for block in part.devices:
             if isinstance(block, Block) and block.is_formula and block not in found:
-                same = written.setdefault(spelling(block.realisation.matrices), [])
+                same = written.setdefault(block.spelling, [])
                 found[block] = next((twin for twin in same if twin not in taken), block)
                 same += [block] * (found[block] is block)
                 taken.add(found[block])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from bmilang._limits import REPEATED_STATES
 from bmilang.errors import ModelError
 from bmilang.language.diagrams.blocks import Block, Diagram
+from bmilang.language.diagrams.matrices import spelling
 from bmilang.language.diagrams.realisations import Realisation, static
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
@@ -58,6 +59,10 @@ class Delay(ResponseBlock):
     def __init__(self, time: float | Expression) -> None:
         super().__init__((1, 1), 0.0)
         self.time = time
+
+    @property
+    def spelling(self) -> Hashable:
+        return Delay, spelling([self.time])
 
     def time_at(self, point: Point) -> float:
         time = self.time

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.language.diagrams.blocks import Diagram
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
@@ -27,8 +28,13 @@ class H2Norm(LoopMeasure):
     _needs_stability = _is_nonnegative = True
 
     def __init__(self, system: StateSpace) -> None:
+        self._given = system
         self.feedthrough = None if system.dt else system._expressions()[3]
         super().__init__(system if system.dt else StateSpace(system.A, system.B, system.C))
+
+    @property
+    def _diagram(self) -> Diagram:
+        return self._given._diagram
 
     @cached_property
     def _whole(self) -> LoopMeasure:

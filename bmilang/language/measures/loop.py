@@ -6,13 +6,16 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from bmilang.errors import ModelError
 from bmilang.language.data import refuse_system_tuple
+from bmilang.language.diagrams.blocks import Diagram
 from bmilang.language.diagrams.reduction import realisation
+from bmilang.language.diagrams.responses import Approximant
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import square
 from bmilang.language.expressions.expression import Expression
@@ -140,7 +143,14 @@ class LoopMeasure(Measure):
 
     def _warning(self, point: Point) -> str:
         """A doubt about its confirmed value there."""
-        return ""
+        if not any(isinstance(leaf, Approximant) for leaf in self._diagram.leaves):
+            return ""
+        # That check is made of measures, which are built on this module.
+        return import_module("bmilang.language.measures.approximants").doubt(self, point)
+
+    @property
+    def _diagram(self) -> Diagram:
+        return self.system._diagram
 
     def _expressions(self) -> list[Expression]:
         return self.system._expressions()

@@ -100,13 +100,13 @@ def _held(A: Any, B: Any, C: Any, D: Any, step: float, method: str) -> _Matrices
         advance = folded(expm(step * A))
         return advance, step * advance @ B, C, step * C @ B
     if method == "zoh":
-        advance, held = _integrals(A, B, step, 1)
+        advance, held = integrals(A, B, step, 1)
         return advance, held, C, D
-    advance, held, ramped = _integrals(A, B, step, 2)
+    advance, held, ramped = integrals(A, B, step, 2)
     return advance, held - ramped + advance @ ramped, C, D + C @ ramped
 
 
-def _integrals(A: Any, B: Any, step: float, count: int) -> list[Any]:
+def integrals(A: Any, B: Any, step: float, count: int) -> list[Any]:
     """exp(A step), and the state after one step of a unit input, and then of a unit ramp.
 
     Van Loan, Computing integrals involving the matrix exponential.
@@ -114,8 +114,8 @@ def _integrals(A: Any, B: Any, step: float, count: int) -> list[Any]:
     n, m = B.shape
     if isinstance(B, Expression) and not isinstance(A, Expression):
         # Outside the exponential, B stays affine, and worst cases can be proved.
-        advance, *integrals = _integrals(A, np.eye(n), step, count)
-        return [advance, *(M @ B for M in integrals)]
+        advance, *own = integrals(A, np.eye(n), step, count)
+        return [advance, *(M @ B for M in own)]
     top = join([[step * A, step * B, np.zeros((n, (count - 1) * m))]])
     whole = folded(expm(join([[top], [np.eye(count * m, n + count * m, n + m)]])))
     return [whole[:n, :n], *(whole[:n, n + k * m : n + (k + 1) * m] for k in range(count))]

@@ -1,4 +1,4 @@
-"""Everyday tools on numeric systems: sampling, delays, reduction and weights."""
+"""Everyday tools on numeric systems: sampling, reduction and weights."""
 
 from __future__ import annotations
 
@@ -10,19 +10,16 @@ import numpy as np
 
 from bmilang._limits import ROOTS
 from bmilang.errors import InputError
-from bmilang.language.diagrams.blocks import Diagram
 from bmilang.language.diagrams.reduction import least
-from bmilang.language.expressions.expression import Expression, holds_expression
+from bmilang.language.expressions.expression import holds_expression
 from bmilang.language.systems.conversion import as_any_system, as_system
+from bmilang.language.systems.delays.sampling import sampled_delays
 from bmilang.language.systems.plant import Plant
 from bmilang.language.systems.sampling import BILINEAR, HOLDS, sampled
-from bmilang.language.systems.statespace import Arithmetic, StateSpace, gain
+from bmilang.language.systems.statespace import StateSpace
 from bmilang.language.systems.transfer import zpk
 from bmilang.numerics.arrays import Array
-from bmilang.numerics.linalg.roots import polynomial_roots
 from bmilang.numerics.systems.minimal import minimal, reduced
-
-_HIGHEST_PADE = 40
 
 
 def c2d(system: Any, dt: float, method: str = "zoh", prewarp_frequency: float | None = None) -> Any:
@@ -32,7 +29,8 @@ def c2d(system: Any, dt: float, method: str = "zoh", prewarp_frequency: float | 
     ----------
     system : system or Plant
         In continuous time; it may hold expressions. Tustin's rule and the backward difference take
-        an improper one too, and Tustin's rule one with `unmodelled` blocks.
+        an improper one too, and Tustin's rule one with `unmodelled` blocks. The holds are exact
+        for delays of any length outside loops; the other rules need whole numbers of samples.
     dt : float
         The sample time.
     method : str
@@ -64,58 +62,7 @@ def c2d(system: Any, dt: float, method: str = "zoh", prewarp_frequency: float | 
         ):
             raise InputError('prewarp_frequency is for method="tustin", and must be below π/dt.')
         step = 2 * math.tan(prewarp_frequency * step / 2) / prewarp_frequency
-    return sampled(G, dt, step, method)
-
-
-class Pade(Arithmetic, tuple):
-    """The pair (num, den), as python-control and MATLAB give it, which is also a system."""
-
-    dt = 0.0
-    _system: StateSpace
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "_system":
-            raise AttributeError(name)
-        return getattr(self._system, name)
-
-    @property
-    def _diagram(self) -> Diagram:
-        return self._system._diagram
-
-
-def pade(delay: float, order: int = 1) -> Any:
-    """The Padé approximation of a delay, exp(-delay · s).
-
-    Parameters
-    ----------
-    delay : float or Expression
-    order : int
-        That of the numerator and of the denominator.
-
-    Returns
-    -------
-    system
-        For a number, it also unpacks to the coefficients ``num, den``, as in python-control.
-
-    Examples
-    --------
-    >>> (bl.pade(0.5) * bl.tf(1, [1, 1])).poles()
-    array([-4., -1.])
-    >>> bl.pade(0.5)
-    ([-1.0, 4.0], [1.0, 4.0])
-    """
-    if not (isinstance(order, numbers.Integral) and 0 <= order <= _HIGHEST_PADE):
-        raise InputError(f"order must be a whole number from 0 to {_HIGHEST_PADE}, not {order!r}.")
-    if isinstance(delay, Expression):
-        A, B, C, D = pade(1.0, order)._system
-        return StateSpace(A / delay, B / delay, C, D) if order else gain(D)
-    n = 0 if isinstance(delay, numbers.Real) and delay == 0 else int(order)
-    T = _positive("The delay", delay) if n or (not order and delay) else 1.0
-    unit = np.array([math.comb(n, k) * math.perm(n + k, k) for k in range(n + 1)], dtype=float)
-    den, poles = unit / T ** np.arange(n + 1), polynomial_roots(unit) / T if n else np.zeros(0)
-    result = Pade(((den * (-1.0) ** np.arange(n, -1, -1)).tolist(), den.tolist()))
-    result._system = zpk(-poles, poles, (-1.0) ** n)
-    return result
+    return (sampled if G._diagram.has_matrices else sampled_delays)(G, dt, step, method)
 
 
 def minreal(system: Any, tol: float | None = None) -> StateSpace:

@@ -48,25 +48,22 @@ class _Cells:
     def __init__(self, loop: PortedLoop, line: float, low: Vector, high: Vector) -> None:
         n, k, S = loop.states, loop.inner[0], loop.balanced
         self.loop, self.radii = loop, (high - low)[:, None] / 2
-        points = line + 0.5j * (low + high)
+        self.points = points = line + 0.5j * (low + high)
         self.delays = loop.delays(points)
         self.F, self.H = loop.pencil(points, loop.blocks(self.delays))
         self.inverse = loop.resolvent(self.F)
         self.N11 = abs(np.concatenate([self.inverse[:, :n], S[n:k, :k] @ self.inverse], axis=1))
         self.angles = self.radii * loop.times
         self.sizes = self._each(self.radii, abs(self.delays) * np.minimum(self.angles, 2.0))
-        self.slack = np.eye(k) - self.N11 * self.sizes[:, None]
+        self.X = self.N11 * self.sizes[:, None]
 
     def _each(self, of_states: Array, of_delays: Array) -> Array:
         return np.hstack([np.repeat(of_states, self.loop.states, axis=1), of_delays])
 
-    def _converges(self) -> Array:
-        """Whether ρ(|N11| |Θ|) < 1, which is so if I minus that maps some v > 0 to ones."""
-        return (solved(self.slack, np.ones((*self.slack.shape[:2], 1))) > 0).all(axis=(1, 2))
-
     def turns(self) -> tuple[Array, Vector]:
         """Where the phase of the characteristic function changes little; and that phase."""
-        is_slow = self._converges() & (np.linalg.det(self.slack) > np.exp(-_LARGEST_TURN))
+        slack = np.linalg.det(np.eye(self.X.shape[1]) - self.X)
+        is_slow = _neumann(self.X, self.X[..., :0])[1] & (slack > np.exp(-_LARGEST_TURN))
         return is_slow, np.angle(np.linalg.slogdet(self.F)[0])
 
     def gains(self) -> tuple[Vector, Vector]:
@@ -81,11 +78,39 @@ class _Cells:
         tangent = -1j * self._each(self.radii, np.where(is_short, self.angles, 0.0) * self.delays)
         curved = self._each(0 * self.radii, np.where(is_short, self.angles**2 / 2, 2.0))
         change, sizes = (N21 * tangent[:, None]) @ N12, self.sizes[:, :, None]
-        later = self.N11 @ (sizes * solved(self.slack, abs(N12)))
+        series, converges = _neumann(self.X, abs(N12))
+        later = self.X @ series
         rest = abs(N21) @ (curved[:, :, None] * abs(N12) + sizes * later)
         ends = np.maximum(*(largest_singular_values(T + sign * change) for sign in (1, -1)))
         bounds = ends + largest_singular_values(rest)
-        return largest_singular_values(T), np.where(self._converges(), bounds, np.inf)
+        bounds = np.where(converges, bounds, np.inf)
+        if (is_far := self.points.imag > loop.rate).any():
+            envelope = _envelope(loop, self.points[is_far], self.radii[is_far, :, None])
+            bounds[is_far] = np.fmin(bounds[is_far], envelope)
+        return largest_singular_values(T), bounds
+
+
+def _envelope(loop: PortedLoop, points: Array, radii: Array) -> Vector:
+    """A bound on each cell for any phases of the delays, so that it may span many ripples."""
+    n, S = loop.states, loop.balanced
+    identity = np.broadcast_to(np.eye(n), (len(points), n, n))
+    R = solved(points[:, None, None] * identity - S[:n, :n], identity)
+    seen, reached = S[n:, :n] @ R, R @ S[:n, n:]
+    M, change = seen @ S[:n, n:] + S[n:, n:], 1j * radii * (seen @ reached)
+    series, converges = _neumann(radii * abs(R), abs(reached))
+    rest = radii**2 * (abs(seen @ R) @ series)
+    pq, pw, zq, _ = loop.split(np.maximum(abs(M + change), abs(M - change)) + rest)
+    through, is_small = _neumann(pq, pw)
+    ends = (largest_singular_values(loop.split(M + sign * change)[3]) for sign in (1, -1))
+    bounds = np.maximum(*ends) + largest_singular_values(loop.split(rest)[3] + zq @ through)
+    return np.where(converges & is_small, bounds, np.inf)
+
+
+def _neumann(X: Array, right: Array) -> tuple[Array, Array]:
+    """(I - X)⁻¹ right, for X ≥ 0; and whether ρ(X) < 1, which is so if (I - X)⁻¹ 1 > 0."""
+    ones = np.ones((*X.shape[:2], 1))
+    found = solved(np.eye(X.shape[1]) - X, np.concatenate([right, ones], axis=2))
+    return found[..., :-1], (found[..., -1] > 0).all(axis=1)
 
 
 def _examined(loop: PortedLoop, line: float, low: Vector, high: Vector, what: str) -> list[Array]:

@@ -42,14 +42,14 @@ def delay(time: Any, dt: float = 0) -> StateSpace:
     >>> round(bl.spectral_abscissa(bl.feedback(G)).value, 6)
     -0.318132
     """
-    time = _checked(time)
+    time = delay_time(time)
     block = Delay(time)
     if step := sample_time(dt):
         return StateSpace._of(whole_samples(block, step))
     return StateSpace._of(block)
 
 
-def _checked(time: Any) -> float | Expression:
+def delay_time(time: Any) -> float | Expression:
     if isinstance(time, Expression) and time.size == 1:
         if time.variables():
             if time._is_variable and time._is_uncertain and time.low < 0:  # type: ignore[attr-defined]
