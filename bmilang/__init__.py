@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from bmilang.driver.running.monitor import Progress, Record
     from bmilang.io.formats.matlab.literal import parse_matrix
     from bmilang.io.problems.problem_files import load_problem, save_problem
+    from bmilang.io.responses.frd import frd
     from bmilang.io.result_files import load_result
     from bmilang.io.systems.controller_files import load_controller, save_controller
     from bmilang.io.systems.plant_files import load_plant
@@ -110,8 +111,8 @@ __all__ = [
     "Parameter", "Plant", "Problem", "Progress", "Record", "Result", "RobustMargin", "Row",
     "StateSpace", "Stationarity", "TooLargeError", "Uncertain", "Variable", "WorstCase", "append",
     "balanced_truncation", "black_box", "block_diag", "bmat", "c2d", "check", "compare", "conj",
-    "controllers", "delay", "det", "diag", "entr", "exp", "expm", "eye", "feedback", "from_sympy",
-    "geo_mean",
+    "controllers", "delay", "det", "diag", "entr", "exp", "expm", "eye", "feedback", "frd",
+    "from_sympy", "geo_mean",
     "h2_norm", "he", "hermite_matrix", "hinf_norm", "hstack", "imag", "inv", "kron", "lambda_max",
     "lambda_min", "lambda_sum_largest", "lft", "load_controller", "load_plant", "load_problem",
     "load_result", "log", "log_det", "log_sum_exp", "logistic", "makeweight", "margins",
@@ -150,6 +151,7 @@ _NAMES_BY_MODULE = {
     "driver.running.monitor": "Progress Record",
     "io.formats.matlab.literal": "parse_matrix",
     "io.problems.problem_files": "load_problem save_problem",
+    "io.responses.frd": "frd",
     "io.result_files": "load_result",
     "io.systems.controller_files": "load_controller save_controller",
     "io.systems.plant_files": "load_plant",

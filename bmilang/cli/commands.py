@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from bmilang.cli import inputs
+from bmilang.cli.plants import read_plant
 from bmilang.design.analysis.check import check
 from bmilang.design.analysis.compare import compare
 from bmilang.design.synthesis.synthesize import synthesize
@@ -38,7 +39,7 @@ def _solve(args: Namespace) -> Answer:
 
 
 def _synth(args: Namespace) -> Answer:
-    plants = [inputs.read_plant(source, args) for source in args.plants]
+    plants = [read_plant(source, args) for source in args.plants]
     structure = inputs.controller_structure(args, plants[0])
     options = inputs.solve_options(args)
     options["target"] = args.target
@@ -58,7 +59,7 @@ def _of_result(result: Result, **context: Any) -> Answer:
 
 
 def _compare(args: Namespace) -> Answer:
-    plant = inputs.read_plant(args.plant, args)
+    plant = read_plant(args.plant, args)
     options = {"methods": args.method, "time_limit": args.time_limit, "seed": args.seed}
     with inputs.chosen_workers(args) as workers, live_progress(rows=True) as progress:
         table = compare(plant, args.objective, workers=workers, callback=progress, **options)
@@ -73,7 +74,7 @@ def _show(args: Namespace) -> Answer:
 
 
 def _check(args: Namespace) -> Answer:
-    plant = inputs.read_plant(args.plant, args)
+    plant = read_plant(args.plant, args)
     found = check(plant, inputs.read_controller(args.controller), full_check=args.full_check)
     good = found.stable
     return Answer(found, good, {}, found.to_dict, lambda: print_facts(found._facts(), good))

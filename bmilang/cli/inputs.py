@@ -1,4 +1,4 @@
-"""From the words of a command line to plants, problems, controllers and options."""
+"""From the words of a command line to problems, controllers and options."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -11,24 +11,20 @@ import scipy.linalg
 
 from bmilang._extras import require
 from bmilang._paths import as_path
+from bmilang.cli.plants import PLANT_FLAGS, read_plant
 from bmilang.design.controllers import structures as controllers
 from bmilang.driver.options import Options
 from bmilang.driver.problem import Problem
 from bmilang.errors import InputError
 from bmilang.io.formats.reading import located
-from bmilang.io.problems.model_files import run_model
+from bmilang.io.problems.model_files import run_model, run_structure
 from bmilang.io.problems.problem_files import load_problem
 from bmilang.io.result_files import is_saved_result, load_result
 from bmilang.io.systems.controller_files import load_controller
-from bmilang.io.systems.plant_files import load_plant
 from bmilang.language.systems.plant import Plant
 from bmilang.numerics.arrays import dense
 
 _CONNECT_SECONDS = 10
-
-
-def read_plant(source: str, args: Namespace) -> Plant:
-    return load_plant(source, ncon=args.ncon, nmeas=args.nmeas, dt=args.dt, struct=args.struct)
 
 
 def read_model(args: Namespace) -> tuple[Problem, Plant | None]:
@@ -40,9 +36,10 @@ def read_model(args: Namespace) -> tuple[Problem, Plant | None]:
             )
         plant = read_plant(args.plant, args)
         return run_model(args.model, plant), plant
-    for name in ("ncon", "nmeas", "dt", "struct"):
+    for name in PLANT_FLAGS:
         if getattr(args, name) is not None:
-            raise InputError(f"--{name} describes a plant; add --plant FILE, or leave it out")
+            flag = name.replace("_", "-")
+            raise InputError(f"--{flag} describes a plant; add --plant FILE, or leave it out")
     return run_model(args.model) if is_python else load_problem(args.model), None
 
 
@@ -52,6 +49,11 @@ def read_controller(source: str) -> Any:
 
 def controller_structure(args: Namespace, plant: Plant) -> Any:
     """What the flags of ``synth`` ask for; None for the plain controller of the given order."""
+    if args.structure is not None:
+        others = (args.pid, args.order, args.tau, args.pattern, args.decentralised, args.max_gain)
+        if any(others):
+            raise InputError("--structure states the whole controller; leave out its other flags")
+        return run_structure(args.structure, plant)
     if args.pid and args.order:
         raise InputError("a PID has an order of its own; give --pid or --order, not both")
     if args.order == "full" and (args.pattern is not None or args.decentralised or args.max_gain):
@@ -66,7 +68,7 @@ def controller_structure(args: Namespace, plant: Plant) -> Any:
     if args.pattern is not None:
         with located("--pattern"):
             pattern = load_controller(args.pattern)
-            if pattern.nstates:
+            if not pattern._diagram.is_static:
                 raise InputError("this is a system with states; give one matrix of ones and zeros")
             common["pattern"] = dense(pattern.D)
     if args.decentralised:

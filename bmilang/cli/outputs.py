@@ -6,6 +6,7 @@ from typing import Any
 
 from bmilang._atomic import atomic_write, check_writable
 from bmilang._paths import as_path
+from bmilang.cli.plants import WEIGHTS
 from bmilang.errors import BmilangError, InputError
 from bmilang.io.result_files import save_variables
 from bmilang.io.systems.controller_files import save_controller
@@ -13,12 +14,13 @@ from bmilang.report.page import check_report_path, write_report
 from bmilang.report.tables import comparison_csv
 from bmilang.report.terminal import print_note
 
+_INPUTS = ("model", "plant", "controller", "pattern", "structure", "stabilised_by", *WEIGHTS)
 _SUFFIXES = {"out": (".json", ".mat", ".npz"), "csv": (".csv",), "report": (".html", ".htm")}
 
 
 def check_outputs(args: Namespace) -> None:
     given = vars(args)
-    single = map(given.get, ("model", "plant", "controller", "pattern"))
+    single = map(given.get, _INPUTS)
     sources = [*given.get("plants", ()), *single]
     for flag, path in _requested(args):
         if as_path(path).suffix.lower() not in _SUFFIXES[flag]:

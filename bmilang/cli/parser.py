@@ -10,7 +10,7 @@ from bmilang.design.synthesis.synthesize import OBJECTIVES
 from bmilang.errors import InputError
 from bmilang.solvers.methods.registry import METHODS
 
-_PLANT = "a plant file or folder, or a built-in plant such as REA1 or heat:20"
+_PLANT = "a plant file or folder, a measured response, or a built-in plant such as REA1 or heat:20"
 _MODEL = "a Python file that defines `problem` or `build(plant)`, or a PENLAB or SDPA file"
 _CONTROLLER = "a controller file, a saved result, or a gain such as '[1 2; 3 4]', for u = K y"
 _BLOCKS = "controls x measurements of each diagonal block, as in 1x2,1x1"
@@ -63,6 +63,7 @@ def _synth(parser: argparse.ArgumentParser) -> None:
     add("--tau", type=_positive, metavar="T", help="fix the PID's filter time constant")
     add("--pattern", metavar="MASK", help="the free entries, as in '[1 0; 0 1]', or a file")
     add("--decentralised", type=_blocks, metavar="BLOCKS", help=_BLOCKS)
+    add("--structure", metavar="FILE.py", help="any other: it defines `controller` or build(plant)")
     add("--max-gain", type=_positive, metavar="G", help="keep every entry within ±G")
     add("--min-decay", type=_positive, metavar="RATE", help="the least decay rate of the poles")
     _plant_format(parser)
@@ -109,6 +110,18 @@ def _plant_format(parser: argparse.ArgumentParser) -> None:
     add("--nmeas", type=int, metavar="N", help="and the last N outputs are y")
     add("--dt", type=float, metavar="SECONDS", help="the sample time; 0 for continuous time")
     add("--struct", metavar="NAME", help="the struct to read, if the file holds several")
+    add = parser.add_argument_group(
+        "weights, which make the plant [W1 S; W2 K S; W3 T]"
+    ).add_argument
+    add("--w1", metavar="W", help="on the error: a gain, a file, or 'num = [1 2]; den = [1 0.1]'")
+    add("--w2", metavar="W", help="on the control")
+    add("--w3", metavar="W", help="on the output")
+    add = parser.add_argument_group("reading a measured response").add_argument
+    add("--unit", help="of frequencies that state none: Hz, kHz, rad/s, ...")
+    add("--columns", metavar="WORDS", help="of a table with no header, as in 'Hz dB deg'")
+    add("--integrators", type=int, metavar="N", help="the plant's poles at s = 0")
+    add("--unstable-poles", type=int, metavar="N", help="its poles in the right half-plane")
+    add("--stabilised-by", metavar="K", help="in their place, a controller for u = -K y that works")
 
 
 def _search(parser: argparse.ArgumentParser) -> None:

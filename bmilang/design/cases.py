@@ -14,7 +14,7 @@ from bmilang.language.measures.base import Measure
 from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.poles import spectral_abscissa, spectral_radius
 from bmilang.language.systems.interconnect import append, block_system
-from bmilang.language.systems.plant import Plant, lft
+from bmilang.language.systems.plant import Plant, PortedPlant, lft
 from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.language.systems.tools import c2d
 from bmilang.language.systems.transfer import tf
@@ -24,6 +24,8 @@ from bmilang.numerics.arrays import Array
 
 
 def _unknowns(plant: Plant) -> list[Variable]:
+    if isinstance(plant, PortedPlant):
+        return graph.variables_of(plant.to_system()._expressions())
     return graph.variables_of(M for M in plant._matrices() if hasattr(M, "variables"))
 
 
@@ -33,7 +35,8 @@ def uncertainty_of(plant: Plant) -> list[Variable]:
 
 def with_values(plant: Plant, known: graph.Point | None = None) -> Plant:
     """With numbers for all but its uncertainty: those that are `known`, or the current ones."""
-    if not any(hasattr(M, "variables") for M in plant._matrices()):
+    is_ported = isinstance(plant, PortedPlant)
+    if not (is_ported or any(hasattr(M, "variables") for M in plant._matrices())):
         return plant
     point = {}
     for v in (v for v in _unknowns(plant) if not v._is_uncertain):
@@ -48,6 +51,8 @@ def case_of(plant: Plant, at: Mapping[Any, Any], frequency: float | None = None)
     if not (unknowns := uncertainty_of(plant)):
         return plant
     real = {k: np.full((1, 1), at.get(k, k.value)) for k in unknowns if isinstance(k, Uncertain)}
+    if isinstance(plant, PortedPlant) and len(real) == len(unknowns):
+        return plant._like(plant.to_system()._fixed(real))
     pulled = pulled_out(plant.to_system()._mapped(graph.Substitution(graph.as_constants(real))))
     system = pulled.system
     if pulled.blocks:
@@ -68,7 +73,8 @@ def judging(plant: Plant, controller: Any) -> Measure:
 def worst_found(plant: Plant, controller: Any) -> Plant:
     """By a search alone: the parameters first, and then the blocks."""
     measure = judging(plant, controller)
-    nominal = pulled_out(plant.close(controller)).nominal if plant.nw and plant.nz else None
+    is_mixed = plant.nw and plant.nz and has_blocks(measure)
+    nominal = pulled_out(plant.close(controller)).nominal if is_mixed else None
     ranges = Ranges(measure if nominal is None else hinf_norm(nominal))
     ranges.search()
     if not has_blocks(measure):

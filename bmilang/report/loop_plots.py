@@ -7,16 +7,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.linalg
 
-from bmilang.design.analysis.check import ClosedLoop, numeric_controller
+from bmilang.design.analysis.check import ClosedLoop, closed_loop, numeric_controller
+from bmilang.design.analysis.frequencies import resolved
+from bmilang.design.analysis.ported_loop import PortedClosedLoop
 from bmilang.design.cases import case_of, random_cases, uncertainty_of, with_values, worst_found
 from bmilang.errors import InputError, TooLargeError
+from bmilang.language.diagrams.ports import ported_loop
 from bmilang.language.systems.conversion import as_system
+from bmilang.language.systems.interconnect import append
 from bmilang.language.systems.plant import Plant
 from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.ported import stepping
 from bmilang.report.axes import BLUE, COLOURS, GREY, RED, add_legend, prepared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Loop = ClosedLoop | PortedClosedLoop
 
 _MOST_CURVES = 6
 _MOST_PEAKS = 8
@@ -84,8 +91,8 @@ def singular_values(plant: Any, controller: Any = None, *, ax: Axes | None = Non
 def poles(plant: Any, controller: Any = None, *, ax: Axes | None = None) -> Axes:
     """Plot the open- and closed-loop poles, and shade the unstable region.
 
-    Of a large sparse loop, only the least stable poles are drawn. The real axis turns logarithmic
-    where fast poles would hide the slow ones.
+    Of a large sparse loop, and with a delay, only the least stable poles are drawn. The real axis
+    turns logarithmic where fast poles would hide the slow ones.
 
     Parameters
     ----------
@@ -102,7 +109,9 @@ def poles(plant: Any, controller: Any = None, *, ax: Axes | None = None) -> Axes
     """
     loops = _loops(plant, controller)
     main = list(loops.values())[-1]
-    title = _title("Least stable poles" if main.sampled else "Poles", plant)
+    _require_model(main, "poles")
+    is_partial = main.sampled or isinstance(main, PortedClosedLoop)
+    title = _title("Least stable poles" if is_partial else "Poles", plant)
     ax = prepared(ax, title, "real part", "imaginary part")
     for style, case in _fan(plant, controller, [main]):
         ax.plot(case.poles.real, case.poles.imag, ".", ms=3, **style)
@@ -158,10 +167,12 @@ def step_response(
     """
     name, loop = list(_loops(plant, controller).items())[-1]
     _require_channel(loop)
-    if loop.sampled:
+    _require_model(loop, "step response")
+    if loop.is_large:
         raise TooLargeError("A step response needs dense matrices; plot the singular values.")
-    if disturbance not in range(loop.static_plant.nw):
-        raise InputError(f"disturbance must be from 0 to {loop.static_plant.nw - 1}.")
+    inputs = (loop.static_plant if isinstance(loop, ClosedLoop) else loop.plant).nw
+    if disturbance not in range(inputs):
+        raise InputError(f"disturbance must be from 0 to {inputs - 1}.")
     title = _title(f"Step on w[{disturbance}], {name}", plant)
     ax = prepared(ax, title, "time (s)", "output")
     times, outputs = _simulate_step(loop, disturbance)
@@ -181,16 +192,16 @@ def step_response(
     return ax
 
 
-def _loops(plant: Any, controller: Any) -> dict[str, ClosedLoop]:
+def _loops(plant: Any, controller: Any) -> dict[str, Loop]:
     """The open loop and, last, the closed one; of an uncertain plant, its worst case."""
     name = "closed loop" if isinstance(plant, Plant) else "system"
     is_alone = controller is None
     plant, controller = _as_loop(plant, controller)
     loops = {} if is_alone else _loops(case_of(plant, {}), None)
     if uncertainty_of(plant):
-        return loops | {"worst case": ClosedLoop(worst_found(plant, controller), controller)}
+        return loops | {"worst case": closed_loop(worst_found(plant, controller), controller)}
     name = "open loop" if is_alone and name != "system" else name
-    return loops | {name: ClosedLoop(plant, controller)}
+    return loops | {name: closed_loop(plant, controller)}
 
 
 def _as_loop(plant: Any, controller: Any) -> tuple[Plant, Any]:
@@ -201,14 +212,14 @@ def _as_loop(plant: Any, controller: Any) -> tuple[Plant, Any]:
     system = as_system(plant)
     if controller is not None:
         raise InputError("Give a Plant and a controller, or one system alone.")
+    if not system._has_matrices:
+        return with_values(Plant.from_system(append(system, 0.0), 1, 1)), np.zeros((1, 1))
     A, B, C, D = system
     unused = np.zeros((system.nstates, 1))
     return with_values(Plant(A, B, unused, C, unused.T, D, dt=system.dt)), np.zeros((1, 1))
 
 
-def _fan(
-    plant: Any, controller: Any, drawn: list[ClosedLoop]
-) -> list[tuple[dict[str, Any], ClosedLoop]]:
+def _fan(plant: Any, controller: Any, drawn: list[Loop]) -> list[tuple[dict[str, Any], Loop]]:
     """Random cases of an uncertain plant, each with its style."""
     plant, controller = _as_loop(plant, controller)
     if not uncertainty_of(plant):
@@ -218,28 +229,37 @@ def _fan(
     style = {"color": BLUE, "alpha": 0.25, "linewidth": 0.7}
     labels = [f"{_FAN} samples", *[None] * (_FAN - 1)]
     return [
-        (style | {"label": text}, ClosedLoop(case, controller))
+        (style | {"label": text}, closed_loop(case, controller))
         for text, case in zip(labels, cases, strict=True)
     ]
 
 
-def _require_channel(loop: ClosedLoop) -> None:
+def _require_channel(loop: Loop) -> None:
     if not loop.has_channel:
         raise InputError("There is no channel from w to z to plot; give B1 and C1.")
+
+
+def _require_model(loop: Loop, what: str) -> None:
+    if isinstance(loop, PortedClosedLoop) and loop.is_measured:
+        raise InputError(
+            f"A measured response has no {what} to plot; use bode, nyquist or singular_values."
+        )
 
 
 def _title(what: str, plant: Any) -> str:
     return f"{what}: {plant.name}" if isinstance(plant, Plant) and plant.name else what
 
 
-def _continuous_poles(loop: ClosedLoop) -> Array:
+def _continuous_poles(loop: Loop) -> Array:
     return np.log(loop.poles[loop.poles != 0]) / loop.dt if loop.discrete else loop.poles
 
 
-def _frequencies(loops: list[ClosedLoop]) -> Vector:
+def _frequencies(loops: list[Loop]) -> Vector:
     """A logarithmic grid around the poles, with the peaks and resonances that it would miss."""
     main, found = loops[-1], np.concatenate([_continuous_poles(loop) for loop in loops])
     peaks = np.array([at for at, _ in main.peaks[:_MOST_PEAKS] if 0 < at < np.inf])
+    if isinstance(main, PortedClosedLoop):
+        return np.union1d(resolved(main.system)[0], peaks)
     corners = np.concatenate([abs(found), peaks])
     corners = corners[corners > 1e-8 * corners.max(initial=0.0)]
     low, high = (corners.min() / 10, corners.max() * 10) if len(corners) else (0.1, 10.0)
@@ -252,11 +272,15 @@ def _frequencies(loops: list[ClosedLoop]) -> Vector:
     return frequencies[(low <= frequencies) & (frequencies <= high)]
 
 
-def _simulate_step(loop: ClosedLoop, disturbance: int, until: float = 0.0) -> tuple[Vector, Array]:
-    A, B, C, D = loop.matrices
-    n, rates = len(A), _continuous_poles(loop).real
+def _simulate_step(loop: Loop, disturbance: int, until: float = 0.0) -> tuple[Vector, Array]:
+    rates = _continuous_poles(loop).real
     rate = abs(rates.max()) if len(rates) else 0.0
     duration = until or (6 / rate if rate > 1e-9 else 20 * (loop.dt or 1.0))
+    if isinstance(loop, PortedClosedLoop):
+        ported = ported_loop(loop.system._diagram, {})
+        times = np.linspace(0.0, duration + (not until) * ported.times.max(), _STEPS + 1)
+        return times, stepping.step_response(ported, times)[0][:, :, disturbance]
+    (A, B, C, D), n = loop.matrices, loop.static_plant.nx
     # With the step as one more state, a single matrix advances everything exactly.
     joined = np.block([[A, B[:, [disturbance]]], [np.eye(1, n + 1, n) * loop.discrete]])
     if loop.discrete:

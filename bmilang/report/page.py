@@ -4,23 +4,28 @@ import base64
 import html
 import io
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from bmilang._atomic import atomic_write, check_writable
 from bmilang._console import printable
 from bmilang._extras import require
-from bmilang.design.analysis.check import ClosedLoop, ControllerCheck, check, controller_of
+from bmilang.design.analysis.check import (
+    ControllerCheck,
+    check,
+    closed_loop,
+    controller_of,
+    loop_gain,
+)
 from bmilang.design.analysis.comparison import Comparison
 from bmilang.design.analysis.margins import margins
 from bmilang.design.cases import case_of, with_values
 from bmilang.driver.problem import Problem
 from bmilang.driver.results.display import html_facts, matrix_text
 from bmilang.driver.results.result import Result
-from bmilang.errors import InputError
+from bmilang.errors import InputError, ModelWarning
 from bmilang.language.systems.plant import Plant
-from bmilang.language.systems.statespace import StateSpace
-from bmilang.numerics.arrays import dense
 from bmilang.report import plot
 from bmilang.report.axes import SIZE
 from bmilang.report.region_plot import is_planar
@@ -28,6 +33,8 @@ from bmilang.report.tables import structure_facts
 
 # Each control costs two generalised eigenvalue problems of twice the states.
 _LARGEST_WITH_MARGINS = 200
+# The loci of more loops are a tangle, and each costs an eigenvalue at every frequency.
+_MOST_LOOPS_DRAWN = 12
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2329; background: #fff;
@@ -144,15 +151,19 @@ def _check_section(found: ControllerCheck) -> str:
     plant, controller = found.plant, found.controller
     facts = [
         ("plant", repr(plant)),
-        ("controller", matrix_text(controller if controller.nstates else controller.D)),
+        ("controller", matrix_text(controller.D if controller._diagram.is_static else controller)),
         *found._facts(),
         *_margins_at_input(found),
     ]
-    loop = ClosedLoop(case_of(plant, {}), controller)
+    loop = closed_loop(case_of(plant, {}), controller)
+    has_poles = found.abscissa is not None or found.radius is not None
+    is_small = not loop.is_large and plant.nu <= _MOST_LOOPS_DRAWN
     applies: dict[Callable[..., Any], bool] = {
         plot.singular_values: loop.has_channel,
-        plot.poles: True,
-        plot.step_response: loop.has_channel and found.stable and not loop.sampled,
+        plot.poles: has_poles,
+        plot.step_response: loop.has_channel and found.stable and has_poles and not loop.is_large,
+        plot.bode: is_small,
+        plot.nyquist: is_small,
     }
     pictures = [_picture(draw, plant, controller) for draw in applies if applies[draw]]
     return _section("Closed loop", html_facts(facts), _grid(pictures))
@@ -162,9 +173,11 @@ def _margins_at_input(found: ControllerCheck) -> list[tuple[str, str]]:
     plant, where = case_of(found.plant, {}), "at u" + ", nominal" * (found.worst_case is not None)
     if not found.stable or plant.nx * plant.nu ** (1 / 3) > _LARGEST_WITH_MARGINS:
         return []
-    A, B, C, D = map(dense, (plant.A, plant.B2, plant.C2, plant.D22))
-    G = StateSpace(A, B, C, D, plant.dt)
-    return [(label, f"{where}: {text}") for label, text in margins(-found.controller * G)._facts()]
+    with warnings.catch_warnings():
+        # The check has the same doubts about a measured plant, and shows them.
+        warnings.simplefilter("ignore", ModelWarning)
+        facts = margins(loop_gain(plant, found.controller))._facts()
+    return [(label, f"{where}: {text}") for label, text in facts]
 
 
 def _picture(draw: Callable[..., Any], *arguments: Any, size: tuple[float, float] = SIZE) -> str:

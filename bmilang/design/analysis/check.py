@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.design.analysis.ported_loop import PortedClosedLoop
 from bmilang.design.cases import case_of, judging, uncertainty_of, with_values
 from bmilang.driver.problem import Problem, Stationarity
 from bmilang.driver.results.display import aligned, html_facts
@@ -48,8 +49,9 @@ class ControllerCheck:
         Internal stability of the loop.
     abscissa, radius : float or None
         The largest real part of a pole in continuous time; the largest modulus in discrete time.
+        Neither is known of a measured plant.
     poles : array
-        The least stable first. A sampled check finds only the leading ones.
+        The least stable first. Of a large sparse loop, and with a delay, only the leading ones.
     hinf : float
         The H∞ norm from w to z; ``inf`` without stability.
     peaks : tuple of (frequency, gain)
@@ -61,7 +63,10 @@ class ControllerCheck:
         that was not loaded from a file keeps its structure, bounds and constraints in the test.
         None for an unstable loop, and for a large sparse one.
     sampled : bool
-        True for a large sparse loop: poles and peaks were searched for, and nothing is proved.
+        True for a large sparse loop, whose poles and peaks were searched for, and for a measured
+        plant: nothing is proved.
+    warning : str
+        Why the samples of a measured plant may not suffice to tell stability; usually empty.
     worst_case : WorstCase or None
         For an uncertain plant, whose worst case all the other figures are of.
     plant, controller
@@ -84,6 +89,7 @@ class ControllerCheck:
     h2_note: str
     stationarity: Stationarity | None
     sampled: bool
+    warning: str = field(default="", kw_only=True)
     plant: Plant = field(kw_only=True)
     controller: StateSpace = field(kw_only=True)
     worst_case: WorstCase | None = field(default=None, kw_only=True)
@@ -103,11 +109,14 @@ class ControllerCheck:
         return plain({"status": status, "value": self.hinf, **found})
 
     def _facts(self) -> list[tuple[str, str]]:
-        margin = f"radius {self.radius:.6g}" if self.plant.dt else f"abscissa {self.abscissa:.6g}"
+        margin = "by the winding of det(I + L)"
+        if (edge := self.radius if self.plant.dt else self.abscissa) is not None:
+            margin = f"spectral {'radius' if self.plant.dt else 'abscissa'} {edge:.6g}"
+        verdict = "stable" if self.stable else "not shown stable" if self.warning else "unstable"
         peaks = (f"{height:.6g} at ω = {at:.5g}" for at, height in self.peaks[:_PEAKS_SHOWN])
         h2 = "not computed" if self.h2 is None else f"{self.h2:.8g}"
         facts = {
-            "loop": f"{'stable' if self.stable else 'unstable'}, spectral {margin}",
+            "loop": f"{verdict}, {margin}",
             "time": time_text(self.plant.dt),
             "H∞ norm": f"{self.hinf:.8g}",
             "peaks": "\n".join(peaks),
@@ -122,7 +131,11 @@ class ControllerCheck:
                 f"{self.stationarity.measure:.3g}: {verdict} for the H∞ norm, among {among}"
             )
         if self.sampled:
-            facts["check"] = "sampled, not proved; the full check is dense"
+            is_dense = self.plant.to_system()._has_matrices and self.controller._has_matrices
+            reason = "; the full check is dense" if is_dense else ""
+            reason = "; it holds for the measured band" if edge is None else reason
+            facts["check"] = f"sampled, not proved{reason}"
+        facts["warning"] = self.warning
         return [(label, text) for label, text in facts.items() if text]
 
     def __str__(self) -> str:
@@ -169,8 +182,10 @@ def check(plant: Plant, controller: Any, *, full_check: bool = False) -> Control
             # The worst block puts a pole on the boundary, where rounding would decide.
             found = replace(found, stable=False, hinf=math.inf, peaks=(), h2=math.inf)
         return replace(found, stationarity=None, worst_case=worst, plant=plant)
-    loop = ClosedLoop(plant, controller, full_check)
-    (h2, h2_note), design = _h2(loop), _design_of(controller, plant)
+    loop, design = closed_loop(plant, controller, full_check), _design_of(controller, plant)
+    if isinstance(loop, PortedClosedLoop):
+        return _without_matrices(loop, design, controller)
+    h2, h2_note = _h2(loop)
     return ControllerCheck(
         stable=loop.stable,
         abscissa=None if plant.dt else float(loop.poles.real.max(initial=-math.inf)),
@@ -186,6 +201,59 @@ def check(plant: Plant, controller: Any, *, full_check: bool = False) -> Control
         controller=loop.controller,
         _is_as_designed=design is not None,
     )
+
+
+def _without_matrices(
+    loop: PortedClosedLoop, design: Problem | None, given: Any
+) -> ControllerCheck:
+    h2, h2_note, test, K = math.inf, "the loop is unstable", None, loop.controller
+    if loop.stable and not loop.has_channel:
+        h2, h2_note = 0.0, "the plant has no channel from w to z"
+    elif loop.stable:
+        h2 = h2_norm(loop.system)._evaluate({})
+        h2_note = "w feeds through directly to z" if h2 == math.inf else ""
+        h2_note = "over the measured band" if loop.is_measured else h2_note
+    if loop.has_channel and loop.norm.value < math.inf:
+        if design is not None:
+            test = design.stationarity(given._point)
+        elif K._has_matrices:
+            A, B, C, D = (Variable(M.shape, value=dense(M)) if M.size else M for M in K)
+            free = loop.plant.close(StateSpace(A, B, C, D, loop.dt))
+            test = Problem(Minimize(hinf_norm(free))).stationarity()
+    return ControllerCheck(
+        stable=loop.stable,
+        abscissa=None if loop.is_measured else loop.excess,
+        radius=None,
+        poles=loop.poles,
+        hinf=loop.norm.value,
+        peaks=loop.peaks,
+        h2=h2,
+        h2_note=h2_note,
+        stationarity=test,
+        sampled=loop.sampled,
+        warning=loop.warning,
+        plant=loop.plant,
+        controller=K,
+        _is_as_designed=design is not None,
+    )
+
+
+def closed_loop(
+    plant: Plant, controller: Any, full_check: bool = False
+) -> "ClosedLoop | PortedClosedLoop":
+    K = numeric_controller(plant, controller)
+    if plant.to_system()._has_matrices and K._has_matrices:
+        return ClosedLoop(plant, K, full_check)
+    return PortedClosedLoop(plant, K)
+
+
+def loop_gain(plant: Plant, controller: StateSpace | None = None) -> StateSpace:
+    """The plant from u to y; with a controller, the loop at u, for negative feedback."""
+    if plant.to_system()._has_matrices:
+        G = StateSpace(plant.A, plant.B2, plant.C2, plant.D22, plant.dt)
+    else:
+        G = plant.to_system()[plant.nz :, plant.nw :]
+    return G if controller is None else -controller * G
 
 
 def controller_of(result: Result, plant: Plant) -> StateSpace | None:
@@ -291,7 +359,7 @@ def numeric_controller(plant: Plant, given: Any) -> StateSpace:
             f"The controller is {outputs}×{inputs}, but u = K y needs {plant.nu}×{plant.ny}; "
             + ("transpose it." if transposed else "check that it belongs to this plant.")
         )
-    if controller.nstates and controller.dt != plant.dt:
+    if not controller._diagram.is_static and controller.dt != plant.dt:
         raise InputError(
             f"The controller has dt={controller.dt:g} and the plant dt={plant.dt:g}; give both "
             "the same sample time."

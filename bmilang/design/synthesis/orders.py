@@ -20,6 +20,7 @@ from bmilang.driver.running.budget import LEADING, Budget, Candidate
 from bmilang.driver.running.monitor import INTERRUPTED, relative_gap
 from bmilang.driver.solve import first_start
 from bmilang.language.diagrams.matrices import diagonal
+from bmilang.language.diagrams.ports import guide_of
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.poles import instability
@@ -209,6 +210,12 @@ def _padded(K: StateSpace, order: int, plants: list[Plant], coupling: float) -> 
 def _idle_poles(loops: list[StateSpace], first: int, order: int) -> Vector:
     """Distinct poles on the time scale of the loops, and faster than their slowest pole."""
     spacing = 1 + 0.25 * np.arange(first, order)
+    if not all(loop._has_matrices for loop in loops):
+        # Rational guides give the time scale; unlike the loops, they may be unstable.
+        poles = np.concatenate([StateSpace._of(guide_of(loop._diagram)).poles() for loop in loops])
+        rates = abs(np.log(poles[poles != 0] + 0j) if loops[0].dt else poles)
+        idle = -(np.median(rates) if rates.any() else 1.0) * spacing
+        return np.exp(idle) if loops[0].dt else idle
     excess = max((instability(loop).value or 0.0 for loop in loops if loop.nstates), default=-1.0)
     if loops[0].dt:
         return (1 + excess) ** (2 * spacing)

@@ -13,6 +13,7 @@ from bmilang._limits import SWEPT_ORDERS
 from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Answer
 from bmilang.compiler.stated import fixed_values, with_parameters_set
+from bmilang.design.analysis.frequencies import measured_frequencies
 from bmilang.design.controllers.parts import whole
 from bmilang.design.synthesis.design import NORMS, Design, poles_of
 from bmilang.design.synthesis.full_order import numeric, require_affordable, riccati_design
@@ -136,6 +137,7 @@ def _designed(
 ) -> Result:
     budget, plants, dt = Budget(options, float), task.plants, task.plants[0].dt
     cases = task.on_first_scenarios()
+    _require_possible(task, order)
     if is_full := order == "full":
         require_affordable(largest := max(cases.plants, key=lambda plant: plant.nx))
         order = largest.nx
@@ -161,6 +163,23 @@ def _designed(
     return _with_controller(replace(result, _parameter_values=fixed_values(written)), K, dt)
 
 
+def _require_possible(task: Design, order: Any) -> None:
+    for system in (plant.to_system() for plant in task.plants):
+        is_measured = measured_frequencies(system) is not None
+        if order == "full" and not system._has_matrices:
+            raise ModelError(
+                'order="full" needs the matrices of a plant, and this one has none. Give the order '
+                "as a number"
+                + ", or approximate its delays by bl.pade(G, order)" * (not is_measured)
+                + "."
+            )
+        if is_measured and task.objective not in NORMS:
+            raise ModelError(
+                f'A measured plant has no poles for objective="{task.objective}". Use "hinf", whose '
+                "finite value implies stability; a generous target=... stops it early."
+            )
+
+
 def _unless_hidden(
     task: Design,
     K: StateSpace,
@@ -174,7 +193,7 @@ def _unless_hidden(
     try:
         with budget.setting_up():
             for loop in (plant.close(K) for plant in task.plants):
-                if loop.nstates:
+                if loop.nstates and loop._has_matrices:
                     refuse_hidden_modes(poles_of(loop))
     except HiddenMode as mode:
         evidence = (task.bound_without_stability(mode.evidence),) * (options.method == "global")
@@ -202,15 +221,14 @@ def _with_controller(result: Result, K: StateSpace, dt: float) -> Result:
     if not result.feasible:
         return result
     named = getattr(K, "parameters", None) or unique_names(variables_of(K._expressions()))
-    A, B, C, D = result[K]
+    found = result[K]
+    controller = StateSpace(*found, dt=dt) if found._has_matrices else found  # type: ignore[misc]
     parameters = {
         name: result[expression]
         for name, expression in named.items()
         if all(variable in result._point for variable in expression.variables())
     }
-    return replace(
-        result, controller=StateSpace(A, B, C, D, dt), parameters=parameters, _structure=K
-    )
+    return replace(result, controller=controller, parameters=parameters, _structure=K)
 
 
 def _checked_target(target: Any, objective: str) -> float | None:

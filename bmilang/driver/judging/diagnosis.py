@@ -14,6 +14,7 @@ from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.nodes import Inverse
 from bmilang.language.measures.loop import LARGEST_PROVED, LoopMeasure
 from bmilang.language.measures.poles import instability
+from bmilang.language.measures.ported import SampledInstability
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import dense
 from bmilang.numerics.clock import checkpoint
@@ -106,6 +107,10 @@ def _copies(system: StateSpace) -> str:
     return _USED_TWICE if has_copies(system._diagram) else ""
 
 
+_NOT_WOUND = "At the best point, det(I + L) does not wind as that of a stable loop does."
+_KNOWN_START = "Start from a controller that is known to work, by the variables' values."
+
+
 def advice(system: StateSpace) -> str:
     """What to try for a loop that was not stabilised. More states help only a free controller."""
     loop, gain = Model(instability(system), ()).loops[0]._form
@@ -137,7 +142,9 @@ def explain_failure(model: Model, point: Point) -> str:
         c.system for finding in examine(model) for c in finding.certificates if not c.is_rate
     ]
     for system in systems:
-        if (worst := instability(system)._evaluate(point)) >= 0:
+        if (worst := (measure := instability(system))._evaluate(point)) >= 0:
+            if isinstance(measure, SampledInstability):
+                return f"{_NOT_WOUND} {measure._warning(point) or _KNOWN_START}"
             is_restricted = any(D.degree for D in feedthroughs(model))
             return _unstable(system, worst) + (_HELD_AT_ZERO if is_restricted else "")
     for finding in (f for f in examine(model) if len(f.certificates) > 1):

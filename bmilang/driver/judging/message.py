@@ -12,6 +12,7 @@ from bmilang.driver.judging.verify import Verification
 from bmilang.driver.options import Options
 from bmilang.driver.running.budget import Budget, Candidate
 from bmilang.driver.running.monitor import relative_gap, stop_sentence
+from bmilang.language.diagrams.ports import pulled_out
 from bmilang.numerics.clock import OutOfTime
 
 if TYPE_CHECKING:
@@ -30,6 +31,8 @@ _TOO_THIN = (
     "too close to the boundary, or too large, to be told from none."
 )
 _SPARSE_SAMPLED = "The check was sampled, not proved; full_check=True runs the dense one."
+_MEASURED = "The check is sampled: it holds for the measured response, in its band."
+_DELAY_SAMPLED = "The check was sampled, not proved: the delays turn too often to bound the loop."
 _RANGE_PROVED = "It is proved for the whole range of the uncertainty."
 _RANGE_SAMPLED = (
     "Between the scenarios it was only searched, not proved: robustness is sampled. Where the "
@@ -74,12 +77,19 @@ def _success(
         yield explain_unbounded(checked.model)
     cases = checked.robustness
     if (cases.plain if cases else checked).check == "sampled":
-        yield _SPARSE_SAMPLED
+        yield _sampled(checked)
     if cases and ruling.unproved:
         level = ruling.unproved.level + 0
         yield f"That it stays below {level:g} is sampled: the proved bound is not below that."
     elif cases:
         yield _RANGE_PROVED if checked.ceiling < math.inf else _RANGE_SAMPLED
+
+
+def _sampled(checked: Verification) -> str:
+    others = [loop.system for loop in checked.model.loops if not loop.system._has_matrices]
+    if any(pulled_out(system._diagram).samples for system in others):
+        return _MEASURED
+    return _DELAY_SAMPLED if others else _SPARSE_SAMPLED
 
 
 def _cause(ruling: Ruling, found: Candidate, budget: Budget) -> str:

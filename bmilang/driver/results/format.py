@@ -13,11 +13,12 @@ import scipy
 from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.running.monitor import STOPS, Record, stop_sentence
 from bmilang.errors import InputError
+from bmilang.language.systems.delays.closing import with_internal_delays, without_delays
 from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.numerics.arrays import dense, is_sparse
 
 FORMAT_NAME = "bmilang.result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # JSON has no such numbers, so they are written as words that `float` reads.
 _NON_FINITE = ("inf", "-inf", "nan")
@@ -32,7 +33,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic) or is_sparse(value):
         return plain(dense(value).tolist())
     if isinstance(value, StateSpace):
-        return plain({**dict(zip("ABCD", value, strict=True)), "dt": float(value.dt)})
+        rational, times = without_delays(value)
+        entries = {**dict(zip("ABCD", rational, strict=True)), "dt": float(value.dt)}
+        return plain(entries | ({"delays": times} if len(times) else {}))
     if isinstance(value, Mapping):
         return {str(name): plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -153,7 +156,11 @@ def _arrays(values: Any) -> dict[str, Any]:
 def _system(entries: Any) -> StateSpace:
     A, B, C, D = (_array(_exactly(list, entries[letter])) for letter in "ABCD")
     dt = _number(entries["dt"])
-    return StateSpace(A, B, C, D, dt) if len(A) else gain(D, dt)
+    rational = StateSpace(A, B, C, D, dt) if len(A) else gain(D, dt)
+    times = _array(_exactly(list, entries.get("delays", [])))
+    if times.ndim != 1 or (len(times) and len(times) >= min(rational.D.shape)):
+        raise ValueError("the delays do not fit the system")
+    return with_internal_delays(rational, times)
 
 
 def _text(value: Any) -> str:

@@ -59,7 +59,7 @@ class Result:
         The least distance by which a `strict` constraint holds.
     check : str
         ``proof``, or ``sampled`` for a large sparse loop that was checked at chosen frequencies,
-        and for uncertain parameters whose worst case was only searched for.
+        for a measured response, and for uncertain parameters whose worst case was only searched for.
     method, iterations, seconds, history, message
         What ran, for how long, and what it has to say.
     bound, gap : float or None
@@ -223,7 +223,8 @@ class Result:
         """The answer in its most useful form: parameters if there are any, or else variables."""
         rows = [(name, matrix_text(M)) for name, M in (self.parameters or self.values).items()]
         if (K := self.controller) is not None:
-            rows.insert(0, ("controller", f"order {K.nstates}, {time_text(K.dt)}"))
+            order = f"order {K.nstates}" + " with a delay" * (not K._has_matrices)
+            rows.insert(0, ("controller", f"{order}, {time_text(K.dt)}"))
         return rows
 
     def __str__(self) -> str:

@@ -3,8 +3,9 @@
 import gzip
 import os
 import tempfile
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
+from typing import Any
 
 from bmilang._paths import Source, as_path
 from bmilang.errors import InputError
@@ -21,6 +22,8 @@ from bmilang.io.formats.numpy_file import read_npy, read_npz
 from bmilang.io.formats.reading import UNNAMED, Entries, damage_reported
 from bmilang.io.formats.table import parse_table
 from bmilang.io.formats.text import NUMBER, normalize, read_text
+
+TableReader = Callable[[str], Any] | None
 
 _GZIP = b"\x1f\x8b"
 # Octave signs an HDF5 file in the attributes of its first variable.
@@ -39,15 +42,15 @@ def describe(source: Source) -> str:
     return "the pasted text" if is_pasted(source) else str(as_path(source))
 
 
-def read_entries(source: Source) -> Entries:
-    """The named values in a file, a folder or pasted text."""
+def read_entries(source: Source, table: TableReader = None) -> Entries:
+    """The named values in a file, a folder or pasted text. `table` reads one that is no matrix."""
     if is_pasted(source):
-        return parse_text(normalize(str(source)))
+        return parse_text(normalize(str(source)), table=table)
     path = as_path(source)
-    return read_folder(path, read_file) if path.is_dir() else read_file(path)
+    return read_folder(path, read_file) if path.is_dir() else read_file(path, table=table)
 
 
-def read_file(path: Path, comma_roles: Collection[str] = ()) -> Entries:
+def read_file(path: Path, comma_roles: Collection[str] = (), table: TableReader = None) -> Entries:
     if path.exists() and not path.is_file():
         raise InputError("this is not an ordinary file; save the data to a file first")
     check_bytes(path.stat().st_size)
@@ -56,7 +59,7 @@ def read_file(path: Path, comma_roles: Collection[str] = ()) -> Entries:
     if not head:
         raise InputError("the file is empty; save or copy it again")
     if head.startswith(_GZIP):
-        return _read_gzip(path, comma_roles)
+        return _read_gzip(path, comma_roles, table)
     if head.startswith(b"Octave-1-") or (is_hdf5(head) and b"OCTAVE_NEW_FORMAT" in head):
         raise InputError(
             f"this is Octave's {'HDF5' if is_hdf5(head) else 'binary'} format, which is not read; "
@@ -70,10 +73,12 @@ def read_file(path: Path, comma_roles: Collection[str] = ()) -> Entries:
         return read_npz(path)
     if head.startswith(b"\x93NUMPY"):
         return read_npy(path)
-    return parse_text(read_text(path), path.suffix.lower(), comma_roles)
+    return parse_text(read_text(path), path.suffix.lower(), comma_roles, table)
 
 
-def parse_text(text: str, suffix: str = "", comma_roles: Collection[str] = ()) -> Entries:
+def parse_text(
+    text: str, suffix: str = "", comma_roles: Collection[str] = (), table: TableReader = None
+) -> Entries:
     if is_matrix_market(text) or suffix == ".mtx":
         return {UNNAMED: parse_matrix_market(text)}
     if is_octave_text(text):
@@ -82,10 +87,10 @@ def parse_text(text: str, suffix: str = "", comma_roles: Collection[str] = ()) -
         return parse_json(text)
     if suffix == ".m" or (suffix not in (".csv", ".tsv") and has_literals(text)):
         return parse_literals(text)
-    return {UNNAMED: parse_table(text, comma_roles)}
+    return {UNNAMED: table(text) if table else parse_table(text, comma_roles)}
 
 
-def _read_gzip(path: Path, comma_roles: Collection[str]) -> Entries:
+def _read_gzip(path: Path, comma_roles: Collection[str], table: TableReader) -> Entries:
     with damage_reported("gzip file"), gzip.open(path) as file:
         raw = file.read(MAX_BYTES + 1)
     check_bytes(len(raw))
@@ -95,4 +100,4 @@ def _read_gzip(path: Path, comma_roles: Collection[str]) -> Entries:
     with tempfile.TemporaryDirectory() as folder:
         unpacked = Path(folder, "unpacked" + Path(path.name.removesuffix(".gz")).suffix)
         unpacked.write_bytes(raw)
-        return read_file(unpacked, comma_roles)
+        return read_file(unpacked, comma_roles, table)

@@ -24,7 +24,7 @@ _COMMA_NUMBER = re.compile(r"[+-]?[0-9]+(,[0-9]+)?([eEdD][+-]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     line: int
     cells: list[str]
 
@@ -44,8 +44,8 @@ def parse_table(text: str, comma_roles: Collection[str] = ()) -> Array:
     rows = _without_empty_margins(rows)
     if not rows:
         return np.zeros((0, 0))
-    _check_decimal_marks(rows, comma_is_decimal=delimiter == ";" or "decimal" in comma_roles)
-    values = [[_number(cell, row.line) for cell in row.cells if cell] for row in rows]
+    check_decimal_marks(rows, comma_is_decimal=delimiter == ";" or "decimal" in comma_roles)
+    values = [[number_in(cell, row.line) for cell in row.cells if cell] for row in rows]
     for row in rows:
         if len(row.cells) != len(rows[0].cells) or "" in row.cells:
             width = max(len(other.cells) for other in rows)
@@ -64,7 +64,7 @@ def comma_role(text: str) -> str:
     except InputError:
         return ""
     cells = [cell for row in rows for cell in row.cells]
-    if not cells or not all(_is_numeric(cell) for cell in cells if cell):
+    if not cells or not all(is_numeric(cell) for cell in cells if cell):
         return ""
     if any("," in cell and not _MAYBE_THOUSANDS.fullmatch(cell) for cell in cells):
         return "decimal"
@@ -73,7 +73,14 @@ def comma_role(text: str) -> str:
     return "separator" if delimiter == "," and not _may_be_one_column(rows) else ""
 
 
-def _split(text: str, delimiter: str = "") -> tuple[str, list[_Row]]:
+def _split(text: str, delimiter: str = "") -> tuple[str, list[Row]]:
+    delimiter, lines = delimited_lines(text, delimiter)
+    rows = [Row(number, cells_of(line, delimiter, number)) for number, line in lines]
+    return delimiter, _without_headings(rows)
+
+
+def delimited_lines(text: str, delimiter: str = "") -> tuple[str, list[tuple[int, str]]]:
+    """The delimiter, and the numbered lines that are neither blank nor comments."""
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), start=1)
@@ -81,9 +88,7 @@ def _split(text: str, delimiter: str = "") -> tuple[str, list[_Row]]:
     ]
     if lines and (declared := re.fullmatch(r'"?sep=([,;|\t])"? *', lines[0][1])):
         delimiter, lines = delimiter or declared[1], lines[1:]
-    delimiter = delimiter or _delimiter([line for _, line in lines])
-    rows = [_Row(number, _cells(line, delimiter, number)) for number, line in lines]
-    return delimiter, _without_headings(rows)
+    return delimiter or _delimiter([line for _, line in lines]), lines
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -103,7 +108,7 @@ def _delimiter(lines: list[str]) -> str:
     return "," if "," in sample and not re.search(r"[0-9] +[+-]?[0-9]", sample) else _SPACES
 
 
-def _cells(line: str, delimiter: str, number: int) -> list[str]:
+def cells_of(line: str, delimiter: str, number: int) -> list[str]:
     if delimiter == _SPACES:
         return [word.strip('"') for word in line.split()]
     try:
@@ -113,14 +118,14 @@ def _cells(line: str, delimiter: str, number: int) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_numeric(cell: str) -> bool:
+def is_numeric(cell: str) -> bool:
     """Whether a cell is meant as a number, even a mistyped one, and so is never skipped."""
     return bool(
         _NUMERIC_START.match(cell) or NUMBER.fullmatch(cell) or _MISSING_VALUE.fullmatch(cell)
     )
 
 
-def _without_headings(rows: list[_Row]) -> list[_Row]:
+def _without_headings(rows: list[Row]) -> list[Row]:
     """Drop titles, the header row, and columns of row labels or notes."""
     if not rows:
         return rows
@@ -138,33 +143,33 @@ def _without_headings(rows: list[_Row]) -> list[_Row]:
     labels = [row.cells[0] for row in rows]
     numbered = len(header) == width > 1 and header[0] == "" and all(header[1:])
     numbered &= any(labels == [str(k + first) for k in range(len(rows))] for first in (0, 1))
-    first = int(numbered or (width > 1 and not any(map(_is_numeric, labels))))
-    has_notes = len(header) == width > 1 and not any(_is_numeric(row.cells[-1]) for row in rows)
+    first = int(numbered or (width > 1 and not any(map(is_numeric, labels))))
+    has_notes = len(header) == width > 1 and not any(is_numeric(row.cells[-1]) for row in rows)
     if has_notes and header[-1] and not any(row.cells[-1] for row in rows):
         note(f"the column {quoted(header[-1])} is empty and is left out; write 0 for zeros")
-    return [_Row(row.line, row.cells[first : width - has_notes]) for row in rows]
+    return [Row(row.line, row.cells[first : width - has_notes]) for row in rows]
 
 
-def _is_data(row: _Row, last_row: _Row) -> bool:
+def _is_data(row: Row, last_row: Row) -> bool:
     cells, last = ([cell for cell in r.cells if cell] for r in (row, last_row))
     if len(last) == 1 and _DECIMAL_WORD.search(" ".join(cells)):
         return True  # a spoiled first entry of a column must not pass for a title
-    if not any(map(_is_numeric, cells)):
+    if not any(map(is_numeric, cells)):
         return False
-    is_labelled = len(last) > 1 and not _is_numeric(last[0])
-    return _is_numeric(cells[0]) or is_labelled or len(cells) == len(last)
+    is_labelled = len(last) > 1 and not is_numeric(last[0])
+    return is_numeric(cells[0]) or is_labelled or len(cells) == len(last)
 
 
-def _without_empty_margins(rows: list[_Row]) -> list[_Row]:
+def _without_empty_margins(rows: list[Row]) -> list[Row]:
     used = {k for row in rows for k, cell in enumerate(row.cells) if cell}
-    return [_Row(row.line, row.cells[min(used) : max(used) + 1]) for row in rows] if used else []
+    return [Row(row.line, row.cells[min(used) : max(used) + 1]) for row in rows] if used else []
 
 
-def _may_be_one_column(rows: list[_Row]) -> bool:
+def _may_be_one_column(rows: list[Row]) -> bool:
     return bool(rows) and all(_COMMA_NUMBER.fullmatch(",".join(row.cells)) for row in rows)
 
 
-def _check_decimal_marks(rows: list[_Row], comma_is_decimal: bool) -> None:
+def check_decimal_marks(rows: list[Row], comma_is_decimal: bool) -> None:
     commas = [(row.line, cell) for row in rows for cell in row.cells if "," in cell]
     if not commas:
         return
@@ -178,6 +183,6 @@ def _check_decimal_marks(rows: list[_Row], comma_is_decimal: bool) -> None:
         )
 
 
-def _number(cell: str, line: int) -> float:
+def number_in(cell: str, line: int) -> float:
     with_point = cell.replace(",", ".")
     return parse_number(with_point if NUMBER.fullmatch(with_point) else cell, line)

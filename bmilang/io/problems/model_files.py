@@ -1,4 +1,4 @@
-"""Running a model file: Python that defines `problem`, or `build(plant)`."""
+"""Running a model file: Python that defines `problem`, `controller` or `build(plant)`."""
 
 import inspect
 import sys
@@ -12,6 +12,8 @@ from bmilang._paths import Source, as_path
 from bmilang.driver.problem import Problem
 from bmilang.errors import BmilangError, InputError, ModelError
 from bmilang.io.formats.reading import located
+from bmilang.language.expressions.expression import Expression
+from bmilang.language.systems.conversion import is_system
 from bmilang.language.systems.plant import Plant
 
 
@@ -20,12 +22,7 @@ def run_model(path: Source, plant: Plant | None = None) -> Problem:
 
     ``build(plant)`` is used if a plant is given; otherwise ``problem``, or else ``build()``.
     """
-    file = as_path(path)
-    with located(file):
-        source = file.read_bytes()
-    namespace: dict[str, Any] = {"__name__": "bmilang_model", "__file__": str(file)}
-    with _as_script(file, namespace), blamed_on(file, every_error=True):
-        exec(compile(source, str(file), "exec", dont_inherit=True), namespace)
+    namespace = _executed(file := as_path(path))
     build = namespace.get("build")
     if plant is None and "problem" in namespace:
         return _checked(namespace["problem"], f"{file}: `problem` is")
@@ -44,6 +41,30 @@ def run_model(path: Source, plant: Plant | None = None) -> Problem:
     with _as_script(file, namespace), blamed_on(file, every_error=True):
         problem = build(*arguments)
     return _checked(problem, f"{file}: `build` returned")
+
+
+def run_structure(path: Source, plant: Plant) -> Any:
+    """The controller of such a file: what ``build(plant)`` returns, or else ``controller``."""
+    namespace = _executed(file := as_path(path))
+    controller = namespace.get("controller")
+    if callable(build := namespace.get("build")):
+        with _as_script(file, namespace), blamed_on(file, every_error=True):
+            controller = build(plant)
+    if not (is_system(controller) or isinstance(controller, Expression)):
+        raise InputError(
+            f"{file} must define `controller` as a system of variables, or `build(plant)` "
+            "returning one"
+        )
+    return controller
+
+
+def _executed(file: Path) -> dict[str, Any]:
+    with located(file):
+        source = file.read_bytes()
+    namespace: dict[str, Any] = {"__name__": "bmilang_model", "__file__": str(file)}
+    with _as_script(file, namespace), blamed_on(file, every_error=True):
+        exec(compile(source, str(file), "exec", dont_inherit=True), namespace)
+    return namespace
 
 
 @contextmanager

@@ -10,17 +10,20 @@ from bmilang.io.formats.matlab.objects import SystemObject
 from bmilang.io.formats.numpy_file import write_arrays
 from bmilang.io.formats.reading import Entries, note, noted, same_value
 from bmilang.io.systems.choice import CONTROLLER_NAME, PLANT_NAME, choose
+from bmilang.io.systems.delays import INTERNAL_NAME, VERSION_NAME, read_delays
 from bmilang.io.systems.fields import FEEDTHROUGH, Fields, as_array, as_matrix
 from bmilang.io.systems.leftovers import check_leftovers, note_rivals, repeats
 from bmilang.io.systems.realisation import descriptor_solver, realise
-from bmilang.io.systems.timing import check_time_domain, refuse_delays, sample_time
+from bmilang.io.systems.timing import check_time_domain, sample_time
 from bmilang.language.data import real_data
 from bmilang.language.systems.conversion import as_system
+from bmilang.language.systems.delays.closing import without_delays
 from bmilang.language.systems.statespace import StateSpace, gain
 from bmilang.numerics.arrays import Matrix, dense
 
-FORMAT_VERSION = 1
-_VERSION_NAME = "bmilang_format"
+FORMAT_VERSION = 2
+# A controller with no delay keeps the format that every release reads.
+_RATIONAL_VERSION = 1
 _WANTED = "a controller (a gain K, or matrices A, B, C, D or Ak, Bk, Ck, Dk)"
 # Candidates, the likeliest first. A plant in the same file may be called A, B, C, D too. A
 # fragment is a lone D, or polynomials such as a workspace keeps after making a system of them.
@@ -78,7 +81,8 @@ def save_controller(controller: StateSpace, path: Source) -> None:
     """Write a controller so that MATLAB, NumPy and `load_controller` can read it.
 
     The file holds ``A``, ``B``, ``C``, ``D``, the sample time ``Ts`` and a format version; a
-    static gain is also saved as ``K``. A failed write leaves an earlier file whole.
+    static gain is also saved as ``K``. Delays are saved as ``InternalDelay``, and lead from the
+    last outputs to the last inputs. A failed write leaves an earlier file whole.
 
     Parameters
     ----------
@@ -101,14 +105,18 @@ def save_controller(controller: StateSpace, path: Source) -> None:
     system = None if controller is None else as_system(controller).value
     if system is None:
         raise ModelError("there is no numeric controller to save; solve for one first")
-    arrays = {name: dense(M) for name, M in zip("ABCD", system, strict=True)}
-    if system.nstates == 0:
+    rational, times = without_delays(system)
+    arrays = {name: dense(M) for name, M in zip("ABCD", rational, strict=True)}
+    if len(times):
+        arrays[INTERNAL_NAME] = times
+    elif system.nstates == 0:
         arrays["K"] = arrays["D"]
-    write_arrays({**arrays, "Ts": float(system.dt), _VERSION_NAME: float(FORMAT_VERSION)}, path)
+    version = FORMAT_VERSION if len(times) else _RATIONAL_VERSION
+    write_arrays({**arrays, "Ts": float(system.dt), VERSION_NAME: float(version)}, path)
 
 
 def _check_version(fields: Fields) -> None:
-    version = fields.number(_VERSION_NAME)
+    version = fields.number(VERSION_NAME)
     if version is not None and version > FORMAT_VERSION:
         raise InputError(
             f"the file has format {version:g}, newer than {FORMAT_VERSION}; upgrade bmilang"
@@ -158,7 +166,11 @@ def _gain_name(fields: Fields) -> str | None:
 
 
 def _controller(fields: Fields, given_dt: float | None) -> StateSpace:
-    refuse_delays(fields)
+    if getattr(fields.entries, "kind", "") == "frd":
+        raise InputError(
+            f"{fields.label} is a frequency response and no model; read it with bl.frd"
+        )
+    delays = read_delays(fields)
     dt = sample_time(fields, given_dt)
     suffix = "k" if fields.names("Ak", "Dk") else ""
     is_gain = not suffix and _gain_name(fields)
@@ -173,7 +185,7 @@ def _controller(fields: Fields, given_dt: float | None) -> StateSpace:
     ports = (system.noutputs,), (system.ninputs,)
     others = _PLANT_PARTS if has_plant else _NO_NAME
     check_leftovers(fields, [system.D], ports, system.nstates, others)
-    return system
+    return delays.around(system)
 
 
 def _gain(fields: Fields, dt: float) -> StateSpace:

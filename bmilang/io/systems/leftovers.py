@@ -7,8 +7,9 @@ from collections.abc import Collection
 
 from bmilang.errors import InputError
 from bmilang.io.formats.reading import note, same_value
+from bmilang.io.systems.delays import stated_delays
 from bmilang.io.systems.fields import Fields, folded, is_scalar, numeric
-from bmilang.io.systems.timing import delays, own_period
+from bmilang.io.systems.timing import own_period
 from bmilang.numerics.arrays import Matrix, largest_entry
 
 _BLOCK = re.compile(r"(?:d|e(?=k?$))([0-9]{0,2}|[wuyzdpck]{1,2}|mat|matrix)")
@@ -84,7 +85,7 @@ def repeats(rival: Fields, fields: Fields) -> bool:
         rival.peek("A") is not None
         and all(same_value(_nonzero(fields, name), _nonzero(rival, name)) for name in "ABCDE")
         and (own_period(rival) or 0) == (own_period(fields) or 0)
-        and not delays(rival)
+        and not (stated_delays(rival) or stated_delays(fields))
     )
 
 

@@ -6,6 +6,7 @@ import os
 import re
 from numbers import Integral
 
+import numpy as np
 import scipy.sparse
 
 from bmilang._paths import Source, as_path
@@ -15,14 +16,18 @@ from bmilang.io.formats.detect import describe, is_pasted, read_entries
 from bmilang.io.formats.limits import check_shape
 from bmilang.io.formats.matlab.objects import SystemObject
 from bmilang.io.formats.reading import UNNAMED, located, noted, same_value
+from bmilang.io.responses.response_files import holds_response
 from bmilang.io.systems.choice import CONTROLLER_NAME, choose
+from bmilang.io.systems.delays import Delays, read_delays
 from bmilang.io.systems.fields import FEEDTHROUGH, Fields, as_feedthrough, as_matrix
 from bmilang.io.systems.leftovers import check_leftovers, note_rivals
 from bmilang.io.systems.realisation import descriptor_solver, realise
-from bmilang.io.systems.timing import check_time_domain, refuse_delays, sample_time
+from bmilang.io.systems.timing import check_time_domain, sample_time
 from bmilang.language import data
+from bmilang.language.systems.delays.closing import with_internal_delays, without_delays
 from bmilang.language.systems.plant import Plant
-from bmilang.numerics.arrays import Matrix, is_sparse, largest_entry
+from bmilang.language.systems.statespace import StateSpace
+from bmilang.numerics.arrays import Matrix, dense, is_sparse, largest_entry
 
 _NAMES = {
     "B1": ("B1", "Bw"),
@@ -59,7 +64,8 @@ def load_plant(
     case, at the top level or in a struct. A D block may be missing, empty or a scalar zero.
     A bare ``A``, ``B``, ``C`` gets ``B1 = I``, ``C1 = [I; 0]`` and ``D12 = [0; I]``: a disturbance
     on every state, and z = (x, u). An invertible ``E`` is solved for. MATLAB's ``ss``, ``tf``
-    and ``zpk`` objects are read as such a system.
+    and ``zpk`` objects are read as such a system, with their delays. For a measured response,
+    see `frd`.
 
     Parameters
     ----------
@@ -83,7 +89,7 @@ def load_plant(
     Raises
     ------
     InputError
-        If the source is missing, damaged, too large, ambiguous or not a plant, or has a delay.
+        If the source is missing, damaged, too large, ambiguous or not a plant.
 
     Warns
     -----
@@ -103,18 +109,24 @@ def load_plant(
         if UNNAMED in entries and hasattr(entries[UNNAMED], "shape"):
             raise InputError(
                 "this is one matrix, but a plant needs A, B and C; name each, as in "
-                "A = [1 2; 3 4], or give a folder with one file for each"
+                "A = [1 2; 3 4], or give a folder with one file for each. For a measured "
+                "response, use bl.frd"
+            )
+        if holds_response(entries, struct):
+            raise InputError(
+                "this is a measured response; read it with bl.frd, and make a plant of that with "
+                "bl.mixed_sensitivity or Plant.from_system"
             )
         fields, rivals = choose(entries, _rank, "a plant (matrices A, B, C)", struct)
         plant = _plant(fields, ncon, nmeas, dt)
-        plant.name = "" if is_pasted(source) else _stem(source)
+        plant.name = "" if is_pasted(source) else stem(source)
         if struct is None:
             note_rivals(fields, [rival for rival in rivals if _rank(rival) != _CONTROLLER])
         return plant
 
 
 def _plant(fields: Fields, ncon: int | None, nmeas: int | None, given_dt: float | None) -> Plant:
-    refuse_delays(fields)
+    delays = read_delays(fields)
     dt = data.sample_time(sample_time(fields, given_dt))
     realise(fields, dt)
     A = fields.matrix("A")
@@ -123,6 +135,8 @@ def _plant(fields: Fields, ncon: int | None, nmeas: int | None, given_dt: float 
     A = as_matrix(A)
     check_time_domain(fields, A, dt, given_dt is not None)
     ncon, nmeas = _count(fields, "ncon", ncon), _count(fields, "nmeas", nmeas)
+    if not delays.are_none:
+        return _delayed(fields, A, dt, delays, ncon, nmeas)
     plant = Plant(**_blocks(fields, A, ncon, nmeas), dt=dt)
     _check_counts(plant, ncon, nmeas)
     heights = (plant.nz, plant.ny, plant.nz + plant.ny)
@@ -130,6 +144,33 @@ def _plant(fields: Fields, ncon: int | None, nmeas: int | None, given_dt: float 
     feedthroughs = [getattr(plant, name) for name in _D_BLOCKS]
     check_leftovers(fields, feedthroughs, (heights, widths), plant.nx, _CONTROLLER_PARTS)
     return plant
+
+
+def _delayed(
+    fields: Fields, A: Matrix, dt: float, delays: Delays, ncon: int | None, nmeas: int | None
+) -> Plant:
+    B, C, D = fields.matrix("B"), fields.matrix("C"), fields.matrix(*FEEDTHROUGH)
+    if B is None or C is None or any(fields.names(*aliases) for aliases in _NAMES.values()):
+        raise InputError(
+            "a delay needs one system A, B, C, D, whose channels it counts; save that, and give "
+            "ncon and nmeas"
+        )
+    A, B, C, D = StateSpace(A, B, C, D, dt)
+    solve = descriptor_solver(fields, A.shape[0])
+    G = delays.around(StateSpace(solve(A), solve(B), C, D, dt))
+    check_leftovers(fields, [D], ([D.shape[0]], [D.shape[1]]), A.shape[0], _CONTROLLER_PARTS)
+    ny, nu = G.noutputs, G.ninputs
+    if ncon is not None or nmeas is not None or largest_entry(D[:ny, :nu]):
+        _require_counts(nu, ny, ncon, nmeas)
+        return Plant.from_system(G, nmeas, ncon)  # type: ignore[arg-type]
+    # As without a delay: w acts on every state, and z = (x, u).
+    rational, times = without_delays(G)
+    A, B, C, D = map(dense, rational)
+    n = len(A)
+    direct = np.block([[np.zeros((n, n + B.shape[1]))], [np.eye(nu, n + B.shape[1], n)]])
+    B, C = np.hstack([np.eye(n), B]), np.vstack([np.eye(n + nu, n), C])
+    whole = StateSpace(A, B, C, np.vstack([direct, np.pad(D, ((0, 0), (n, 0)))]), dt)
+    return Plant.from_system(with_internal_delays(whole, times), ny, nu)
 
 
 def _load_builtin(name: str, ncon: int | None, nmeas: int | None, dt: float | None) -> Plant:
@@ -146,7 +187,7 @@ def _load_builtin(name: str, ncon: int | None, nmeas: int | None, dt: float | No
     return plant
 
 
-def _stem(source: Source) -> str:
+def stem(source: Source) -> str:
     path = as_path(os.path.abspath(as_path(source)))
     return path.name if path.is_dir() else os.path.splitext(path.name.removesuffix(".gz"))[0]
 
@@ -154,6 +195,8 @@ def _stem(source: Source) -> str:
 def _rank(fields: Fields) -> int | None:
     has_matrices = fields.names("A") and fields.names("B", "C", *_NAMES["B2"], *_NAMES["C2"], "B1")
     if isinstance(fields.entries, SystemObject):
+        if fields.entries.kind.endswith("frd"):
+            return None
         rank = _UNREAD_OBJECT if fields.entries.error else _OBJECT
     elif has_matrices or fields.fraction:
         rank = _MATRICES if has_matrices else _FRACTION
@@ -211,6 +254,11 @@ def _partition(blocks: _Blocks, ncon: int | None, nmeas: int | None) -> _Blocks:
         )
     if ncon is None and nmeas is None and (D is None or largest_entry(D) == 0):
         return {"B2": B, "C2": C}
+    _require_counts(inputs, outputs, ncon, nmeas)
+    return _split({"B": B, "C": C, "D": D}, inputs - ncon, outputs - nmeas)  # type: ignore[operator]
+
+
+def _require_counts(inputs: int, outputs: int, ncon: int | None, nmeas: int | None) -> None:
     if not (
         isinstance(ncon, Integral)
         and isinstance(nmeas, Integral)
@@ -222,7 +270,6 @@ def _partition(blocks: _Blocks, ncon: int | None, nmeas: int | None) -> _Blocks:
             f"(1 to {inputs}: the last inputs are the controls) and nmeas (1 to {outputs}: the "
             "last outputs are measured)"
         )
-    return _split({"B": B, "C": C, "D": D}, inputs - ncon, outputs - nmeas)
 
 
 def _split(system: _Blocks, nw: int, nz: int) -> _Blocks:

@@ -1,4 +1,4 @@
-"""The sample time and the delays of a system, wherever its file states them."""
+"""The sample time of a system, wherever its file states it."""
 
 import re
 
@@ -7,7 +7,7 @@ import scipy.linalg
 
 from bmilang.errors import InputError
 from bmilang.io.formats.matlab.objects import SystemObject
-from bmilang.io.formats.reading import note, same_value, walk
+from bmilang.io.formats.reading import note, same_value
 from bmilang.io.systems.fields import Fields, folded, is_scalar, numeric
 from bmilang.numerics.arrays import Matrix, dense, largest_entry
 
@@ -18,10 +18,6 @@ _RATE = re.compile(r"sampl(e|ing)(rate|freq|frequency)hz")
 # These speak of sampling, but leave the period or its unit open.
 _SAMPLED = re.compile(r"fs|fsample|sampl(e|ing)(rate|freq|frequency)|(ts|dt)[mu]s|(is)?discrete.*")
 _MAYBE_PERIOD = re.compile(r"[th]|t[adk]|deltat|(ts|dt).+|.*(period|step|sampl(ing|e[^s])).*")
-_DELAY = re.compile(
-    r".*(delays?|deadtime)([0-9uwyz]*|time|m?s|sec|steps|samples|matrix|(in|out)(put)?)"
-)
-_MAYBE_DELAY = re.compile(r"tau|theta|lag")
 # Structs that describe the system beside them. Any other may be a simulation's or a signal's.
 _DESCRIPTION = re.compile(r"lti|meta(data)?|info|par(am|ams|ameters)?|properties|config")
 _SAMPLED_A = ("Ad", "Adisc", "Adiscrete", "Phi")
@@ -91,32 +87,6 @@ def own_period(fields: Fields) -> float | None:
     """The sample time that this very struct states."""
     found = (_period(fields, n) for n in _time_names(fields) if fields.peek(n) is not None)
     return next(found, None)
-
-
-def delays(fields: Fields) -> list[str]:
-    """The names of the delays that are not zero."""
-    return [
-        path
-        for f in fields.surroundings()
-        for name, value in f.entries.items()
-        if _DELAY.fullmatch(folded(name))
-        for path, part in walk(value, f.qualified(name))
-        if not isinstance(part, dict | list)
-        # Even an internal delay of zero adds channels to B, C and D.
-        and ((M := numeric(part)) is None or largest_entry(M) or ("Internal" in path and M.size))
-    ]
-
-
-def refuse_delays(fields: Fields) -> None:
-    if found := delays(fields):
-        raise InputError(
-            f"{found[0]} states a delay, and delays are not supported; replace it by "
-            "pade(sys, order), or absorbDelay(sys) in discrete time, or remove the entry"
-        )
-    for name in filter(_MAYBE_DELAY.fullmatch, fields.entries):
-        if (M := fields.peek(name)) is not None and is_scalar(M) and largest_entry(M):
-            fields.mark(fields.qualified(name))
-            note(f"{fields.qualified(name)} is not used; if it is a delay, approximate it by pade")
 
 
 def _time_names(fields: Fields) -> list[str]:

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from bmilang.errors import ModelError
 from bmilang.language.diagrams.blocks import Block, Device, Diagram
 from bmilang.language.diagrams.connections import Feedback, Inverse, Series, Spread, Sum
 from bmilang.language.diagrams.elimination import realised
 from bmilang.language.diagrams.matrices import join
+from bmilang.language.diagrams.measured import MeasuredBlock, rolled_off
 from bmilang.language.diagrams.realisations import Realisation
 from bmilang.language.diagrams.reduction import realisation, reduced
 from bmilang.language.diagrams.responses import Delay, ResponseBlock, with_stand_ins
@@ -32,8 +32,8 @@ from bmilang.language.expressions.algebra import as_expression
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.numerics.arrays import Array, Vector, dense
-from bmilang.numerics.ported.loop import PortedLoop, Samples
-from bmilang.numerics.systems.response import boundary_points
+from bmilang.numerics.measured.measurements import Measurements
+from bmilang.numerics.ported.loop import PortedLoop
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,20 +60,13 @@ class Ported:
         return as_expression(join(each) if each else np.zeros((0, 1)))
 
     @cached_property
-    def samples(self) -> Samples | None:
-        """At the frequencies of the first block that has some, as far as all of them reach."""
-        measured = self.blocks[len(self.delays) :]
-        grids = [block.frequencies for block in measured if block.frequencies is not None]
-        if not grids:
+    def samples(self) -> Measurements | None:
+        if not (measured := [block for block in self.blocks if isinstance(block, MeasuredBlock)]):
             return None
-        low, high = max(grid[0] for grid in grids), min(grid[-1] for grid in grids)
-        w, dt = grids[0][(low <= grids[0]) & (grids[0] <= high)], measured[0].dt
-        if len(w) < 2:
+        each = [block.samples for block in measured]
+        if max(own.frequencies[0] for own in each) >= min(own.frequencies[-1] for own in each):
             raise ModelError("The measured responses in this system share no band of frequencies.")
-        w = w * (dt or 1.0)
-        each = [block.response(boundary_points(w, dt > 0), {}) for block in measured]
-        whole = np.array(list(map(scipy.linalg.block_diag, *each))) if each[1:] else each[0]
-        return Samples(w, whole, partial(measured[0].stability, blocks=self.blocks), dt > 0)
+        return Measurements(each, sum(block.unstable_poles for block in measured), measured[0].dt)
 
     def of(self, matrix: Array, times: Vector) -> PortedLoop | None:
         """None where a number is not finite, or a delay is negative."""
@@ -90,6 +83,7 @@ class Ported:
 def pulled_out(diagram: Diagram) -> Ported:
     if "ported" not in diagram.known:
         found = _pulled_out(diagram) or _pulled_out(_arranged(diagram, {}))
+        found = found or _pulled_out(_arranged(with_stand_ins(diagram, rolled_off), {}))
         if found is None:
             raise ModelError(
                 "This system is improper, or not causal: it differentiates an input or what comes "

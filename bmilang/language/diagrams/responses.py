@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.numerics.arrays import Array, Vector, dense
-from bmilang.numerics.ported.loop import Winding
 from bmilang.numerics.ported.roots import legendre_delay
 
 # The order of the approximant that stands for a delay where scales and starts are chosen.
@@ -39,10 +38,6 @@ class ResponseBlock(Block):
 
     def guide(self) -> Realisation:
         """A rough rational stand-in. It scales variables and suggests starts, and decides nothing."""
-        raise NotImplementedError
-
-    def stability(self, winding: Winding, blocks: Sequence[ResponseBlock]) -> tuple[bool, str]:
-        """Of a block with `frequencies`: whether the diagram of these uses is stable; a warning."""
         raise NotImplementedError
 
     def refusal(self) -> str:

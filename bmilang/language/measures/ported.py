@@ -161,7 +161,7 @@ def _spread(loop: PortedLoop) -> tuple[Array, Array]:
 
 def _sampled(loop: PortedLoop, value: float, where: Array = np.zeros(0)) -> Checked:
     assert loop.samples is not None
-    return Checked(value, where, False, loop.samples.stability(loop.winding())[1])
+    return Checked(value, where, False, loop.samples.doubts(loop.around_blocks, loop.times))
 
 
 def _paired(found: Slopes, turned: Array, U: Array, V: Array) -> Array:
@@ -353,10 +353,10 @@ class SampledInstability(PortedMeasure):
         assert loop.samples is not None
         whole, (rows, columns) = np.zeros(loop.matrix.shape), loop.inner
         loop, n = loop.without_channel(), loop.states
-        if loop.samples and loop.samples.stability(winding := loop.winding())[0]:
-            k = np.nanargmin(abs(winding.difference))
-            points, blocks = loop.boundary(winding.frequencies[k, None])
-            size = min(abs(winding.difference[k]), 1.0)
+        if loop.samples and not loop.count.roots:
+            k = np.nanargmin(sizes := abs(loop.on_samples[1]))
+            points, blocks = loop.boundary(loop.samples.frequencies[k, None])
+            size = min(sizes[k], 1.0)
             # d log det F = -trace(F⁻¹ dF), of which M's own poles take a part.
             slopes = loop.probed().response(points, blocks)[0].T
             slopes[:n, :n] -= loop.probed().response(points, 0 * blocks)[0].T[:n, :n]

@@ -50,8 +50,8 @@ def as_any_system(value: Any, dt: float = 0, shape: tuple[int, int] | None = Non
         return gain(value, dt)
     if hasattr(value, "omega"):
         raise ModelError(
-            "Frequency-response data (FRD) has no poles or states; fit a transfer function or a "
-            "state-space model to it first."
+            "Frequency-response data (FRD) does not say whether its plant is stable. Pass "
+            "bl.frd(data), with its integrators and unstable poles if it has any."
         )
     step = dt if leaves_step_open(value) and (dt or value.dt is None) else value.dt
     if hasattr(value, "D"):

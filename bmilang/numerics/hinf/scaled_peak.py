@@ -60,6 +60,16 @@ def scaled_peak(system: Matrices, discrete: bool) -> tuple[float, float]:
     return _covered(system, poles, grid)
 
 
+def scaled_peak_among(G: Array) -> tuple[float, int]:
+    """The same over a stack of matrices, and the index of the highest."""
+    bounds, peak = _gains(G, _osborne(G)) if G.shape[1] > 1 else abs(G[:, 0, 0]), (0.0, 0)
+    for k in np.argsort(-bounds):
+        if bounds[k] <= peak[0]:
+            break
+        peak = max(peak, (_least_gain(G[k], peak[0])[0] if G.shape[1] > 2 else bounds[k], int(k)))
+    return float(peak[0]), peak[1]
+
+
 def _covered(system: Matrices, poles: Array, grid: Vector) -> tuple[float, float]:
     """Clear the bands of frequency that are left, always from the highest of their middles."""
     ends = np.array([0.0, np.inf])

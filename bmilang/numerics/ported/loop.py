@@ -9,7 +9,6 @@ The first channels of Δ are the delays exp(-sT); the others are known at some f
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -19,26 +18,8 @@ import scipy.linalg
 
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.linalg.balancing import balancing_scales, power_of_two
+from bmilang.numerics.measured.measurements import Count, Measurements
 from bmilang.numerics.systems.response import BATCH_ENTRIES, boundary_points
-
-
-class Winding(NamedTuple):
-    """What decides stability: the loop `gains` M_pq Δ, their det(I - M_pq Δ), and M's `poles`."""
-
-    frequencies: Vector
-    difference: Array
-    gains: Array
-    poles: Array
-    discrete: bool
-
-
-class Samples(NamedTuple):
-    """The measured part of Δ. `stability` rules on the whole loop, and may add a warning."""
-
-    frequencies: Vector
-    responses: Array
-    stability: Callable[[Winding], tuple[bool, str]]
-    discrete: bool = False
 
 
 class Slopes(NamedTuple):
@@ -58,7 +39,7 @@ class PortedLoop:
     matrix: Array
     states: int
     times: Vector
-    samples: Samples | None = field(default=None)
+    samples: Measurements | None = field(default=None)
 
     @cached_property
     def inner(self) -> tuple[int, int]:
@@ -115,11 +96,12 @@ class PortedLoop:
         return whole
 
     def boundary(self, frequencies: Vector) -> tuple[Array, Array]:
-        """The points s or z, and Δ there. With samples, the frequencies must be among theirs."""
+        """The points s or z, and Δ there. A measured response is interpolated."""
         points, measured = boundary_points(frequencies, self.discrete), None
         if self.samples is not None:
             known = self.samples
-            measured = known.responses[np.searchsorted(known.frequencies, frequencies)]
+            is_all = frequencies is known.frequencies
+            measured = known.responses if is_all else known.at(frequencies)
         return points, self.blocks(self.delays(points), measured)
 
     def pencil(self, points: Array, blocks: Array) -> tuple[Array, Array]:
@@ -215,8 +197,8 @@ class PortedLoop:
         return zw + zq @ solved(F, blocks @ pw) if zw.size else zw, np.linalg.det(F)
 
     @cached_property
-    def on_samples(self) -> tuple[Array, Winding]:
-        """The response at all the samples, and what decides stability."""
+    def on_samples(self) -> tuple[Array, Array]:
+        """The response at all the samples, and the return difference."""
         assert self.samples is not None
         frequencies = self.samples.frequencies
         points, blocks = self.boundary(frequencies)
@@ -224,11 +206,19 @@ class PortedLoop:
         T, difference = self.closed(M, blocks)
         if (at_pole := ~np.isfinite(T).all(axis=(1, 2))).any():
             T[at_pole] = self.response(points[at_pole], blocks[at_pole])
-        gains = self.split(M)[0] @ blocks
-        return T, Winding(frequencies, difference, gains, self.poles, self.discrete)
+        return T, difference
 
-    def winding(self) -> Winding:
-        return self.on_samples[1]
+    @property
+    def around_blocks(self) -> tuple[Array, Array, Array, Array]:
+        """The matrices of M from q to p."""
+        n, (rows, columns), S = self.states, self.inner, self.balanced
+        return S[:n, :n], S[:n, n:columns], S[n:rows, :n], S[n:rows, n:columns]
+
+    @cached_property
+    def count(self) -> Count:
+        """With samples: its unstable poles, by the winding of the return difference."""
+        assert self.samples is not None
+        return self.samples.count(self.around_blocks, self.times, self.on_samples[1])
 
 
 def solved(F: Array, H: Array) -> Array:

@@ -50,11 +50,18 @@ class _Values(NamedTuple):
 
 @np.errstate(all="ignore")
 def sweep(loop: PortedLoop, hints: Vector | tuple[()] = ()) -> Sweep:
-    """With samples, at those. Otherwise the grid is refined until it resolves the winding."""
+    """At the samples and at resonances between them; or else on a grid that resolves the winding."""
     if loop.samples is not None:
-        T, winding = loop.on_samples
-        is_stable = loop.samples.stability(winding)[0]
-        return Sweep(winding.frequencies, _gains(T if is_stable else T[:, :0]), is_stable)
+        w = loop.samples.frequencies
+        if loop.count.roots:
+            return Sweep(w, np.zeros(len(w)), False)
+        gains = _gains(loop.on_samples[0])
+        if not len(between := loop.count.resonances):
+            return Sweep(w, gains, True)
+        places = np.searchsorted(w, between)
+        return Sweep(
+            np.insert(w, places, between), np.insert(gains, places, _gains(loop.at(between))), True
+        )
     if not neutral_gain(loop) < 1:
         return Sweep(np.zeros(0), np.zeros(0), False)
     found = _values(loop, first_grid(loop, hints))
@@ -160,7 +167,7 @@ def peaks(loop: PortedLoop, found: Sweep, share: float, most: int) -> tuple[Vect
         (gains > padded[:-2]) & (gains >= padded[2:]) & (gains >= share * gains.max())
     )
     at = at[np.argsort(-gains[at], kind="stable")[:most]]
-    if loop.samples is not None or not len(at):
+    if not len(at):
         return w[at], gains[at]
     low, high = w[np.maximum(at - 1, 0)], w[np.minimum(at + 1, len(w) - 1)]
     places, tops = polished(loop, low, high)

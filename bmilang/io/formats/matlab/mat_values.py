@@ -11,7 +11,13 @@ import scipy.sparse
 from bmilang._extras import require
 from bmilang.errors import MissingExtraError
 from bmilang.io.formats.limits import check_nesting
-from bmilang.io.formats.matlab.objects import EXPORT, SystemObject, is_decoded, matlab_object
+from bmilang.io.formats.matlab.objects import (
+    EXPORT,
+    EXPORT_RESPONSE,
+    SystemObject,
+    is_decoded,
+    matlab_object,
+)
 from bmilang.io.formats.reading import Cell, Entries, Unreadable, walk
 
 
@@ -42,7 +48,7 @@ def mat_value(value: Any, depth: int = 0) -> Any:
 
 
 def decode_systems(entries: Entries, path: Path) -> Entries:
-    """Read again, with mat-io, the variables that hold ss, tf or zpk objects."""
+    """Read again, with mat-io, the variables that hold ss, tf, zpk or frd objects."""
     for name, value in entries.items():
         systems = [v for _, v in walk(value) if isinstance(v, SystemObject) and v.is_undecoded]
         if not systems:
@@ -54,7 +60,8 @@ def decode_systems(entries: Entries, path: Path) -> Entries:
                 matio = require("matio", "matlab", f"Reading the MATLAB object in {name}")
             except MissingExtraError as error:
                 for system in systems:
-                    system.error = MissingExtraError(f"{error}. Or export it with: {EXPORT}")
+                    export = EXPORT_RESPONSE if system.kind == "frd" else EXPORT
+                    system.error = MissingExtraError(f"{error}. Or export it with: {export}")
                 continue
             loaded = matio.load_from_mat(str(path), variable_names=[name], raw_data=True)
             if isinstance(decoded := mat_value(loaded[name]), dict | list):

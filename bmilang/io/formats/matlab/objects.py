@@ -6,11 +6,14 @@ from typing import Any
 from bmilang.errors import BmilangError, InputError
 from bmilang.io.formats.reading import Entries, Unreadable
 
-_READ_CLASSES = ("ss", "tf", "zpk")
-_PARTS = re.compile(r"lti|ltipack\.(ss|tf|zpk)data")
+_READ_CLASSES = ("ss", "tf", "zpk", "frd")
+_PARTS = re.compile(r"lti|ltipack\.(ss|tf|zpk|frd)data")
 _OTHER_SYSTEMS = re.compile(r"pid(std)?2?|(gen|u|id|spar|mech|lpv|ltv)ss|id(tf|poly|proc|grey)")
-_DEFINING = re.compile(r"[a-ezpk]|num|den|ts|tsam|timeunit_?|.*delay.*", re.IGNORECASE)
+_DEFINING = re.compile(
+    r"[a-ezpkhw]|num|den|ts|tsam|timeunit_?|.*delay.*|response|freq.*", re.IGNORECASE
+)
 EXPORT = "[A,B,C,D,Ts] = ssdata(sys); save('system.mat','A','B','C','D','Ts')"
+EXPORT_RESPONSE = "[G,omega] = frdata(chgFreqUnit(sys,'rad/s')); save('response.mat','G','omega')"
 
 
 class SystemObject(Entries):
@@ -36,8 +39,9 @@ def matlab_object(kind: str, properties: Any = None) -> Any:
             return _system(kind, properties)
         return properties.get("poly", properties)
     if kind.endswith("frd"):
-        advice = "fit one with fitfrd or ssest, and save that"
-        return _refused(kind, f"which holds a frequency response and no model; {advice}")
+        return _refused(
+            kind, f"which cannot be decoded. Export its response with: {EXPORT_RESPONSE}"
+        )
     if kind in _READ_CLASSES or _OTHER_SYSTEMS.fullmatch(kind):
         return _refused(kind, f"which cannot be decoded. Export a system called sys with: {EXPORT}")
     return Unreadable(f"it is a MATLAB {kind or 'class'} object; save a numeric matrix")
@@ -50,7 +54,9 @@ def _system(kind: str, properties: Entries) -> SystemObject:
         return _refused(kind, "and an array of systems; save one of them, such as sys(:,:,1)")
     system = SystemObject(kind)
     system.update((k, v) for part in parts for k, v in part.items() if _DEFINING.fullmatch(k))
-    return system if system.keys() & {"a", "A", "num", "p"} else matlab_object(kind)
+    return (
+        system if system.keys() & {"a", "A", "num", "p", "Response", "H"} else matlab_object(kind)
+    )
 
 
 def _refused(kind: str, reason: str) -> SystemObject:

@@ -1,0 +1,1 @@
+"""Measured frequency responses, from the labelled columns or arrays of a file."""

@@ -1,0 +1,1 @@
+"""Responses that are known only at some frequencies."""
