@@ -29,7 +29,8 @@ def cell(rows):
 def lti(kind, delay=0.0, Ts=0.0, **data):
     opaque = pytest.importorskip("matio.utils").MatlabOpaque
     data = {name: M if isinstance(M, np.ndarray) else np.array([[M]]) for name, M in data.items()}
-    data |= {"Ts": np.array([[Ts]]), "Delay": {"Input": np.array([[delay]])}}
+    delays = delay if isinstance(delay, dict) else {"Input": delay}
+    data |= {"Ts": np.array([[Ts]]), "Delay": {k: np.atleast_2d(T) for k, T in delays.items()}}
     return opaque({"Data_": opaque(data, f"ltipack.{kind}data")}, kind)
 
 
@@ -97,10 +98,39 @@ def test_transfer_matrices_keep_their_layout_and_share_poles(saved):
         np.testing.assert_allclose(response(K), gains / (S - 1))
 
 
-def test_delays_and_other_classes_are_refused_by_name(saved):
+def test_delays_at_inputs_outputs_and_between(saved):
+    gains, between = np.array([[1.0, 2], [3, 4]]), np.array([[1.0, 3], [7, 3]])
+    delays = {"Input": [[0.1], [0.0]], "Output": [[0.0], [0.5]], "IO": between}
+    path = saved(K=lti("tf", delays, num=cell(gains), den=cell([[[2, 1]] * 2] * 2)))
+    expected = gains / (2 * S + 1) * np.exp(-S * (between + np.array([[0.1, 0], [0.6, 0.5]])))
+    plant = bl.load_plant(path)
+    np.testing.assert_allclose(bl.load_controller(path)(S), expected)
+    np.testing.assert_allclose(plant.to_system()(S)[plant.nz :, plant.nw :], expected)
+    np.testing.assert_allclose(plant.to_system()(S)[plant.nz - 2 : plant.nz, plant.nw :], np.eye(2))
+
+
+def test_a_sampled_delay_counts_samples(saved):
+    K = bl.load_controller(saved(K=lag(delay=3.0, Ts=0.1)))
+    assert K(S) == pytest.approx((6 / (S + 1) + 0.5) / S**3)
+
+
+def test_an_internal_delay(saved):
+    """As MATLAB keeps feedback(exp(-2s)/s, 1): the delay's channel comes last."""
+    data = {"b": np.array([[0.0, 1]]), "c": np.array([[1.0], [-1]]), "d": np.array([[0.0, 0], [1, 0]])}
+    K = bl.load_controller(saved(K=lti("ss", {"Internal": 2.0}, a=0.0, **data)))
+    assert K(S) == pytest.approx(1 / (1 + S * np.exp(2 * S)))
+
+
+def test_a_frequency_response_object(saved):
+    w = np.array([1.0, 2, 4])
+    data = {"Response": (1 / (9 + 1j * w))[None, None], "Frequency": w[:, None]}
+    G = bl.frd(saved(sys=lti("frd", 0.5, **data)), unit="rad/s")
+    assert G(2j) == pytest.approx(np.exp(-1j) / (9 + 2j))
+
+
+def test_other_classes_are_refused_by_name(saved):
     for system, message in [
-        (lag(delay=0.2), r"K\.Delay\.Input states a delay"),
-        (lti("frd", Response=1.0), "K: it is a MATLAB frd object.*frequency response"),
+        (lti("frd", Response=1.0), r"K is a frequency response.*bl\.frd"),
         (lti("pid", Kp=1.0), "K: it is a MATLAB pid object.*ssdata"),
     ]:
         path = saved(**PLANT, K=system)

@@ -86,7 +86,7 @@ def test_the_sample_time_is_found(load, text):
         (TOP + "Ts = -2", "sample time dt is -2"),
         (TOP + "Ts = 0.1; Phi = [1 0; 0 2]", "both A and Phi"),
         (TOP + "Ts = 0.1; F = [0.991 0.086; -0.172 0.733]", "both A and F"),
-        (TOP + "InputDelay = 0.3", "InputDelay states a delay"),
+        (TOP + "InternalDelay = 0.3", "InternalDelay states a delay"),
         (NESTED + "dead_time = 2", "dead_time states a delay"),
         (NESTED + "E = [2 0; 0 1]", "E looks like a part"),
         (NESTED.replace("P", "S") + "D = 3", "D looks like a part"),

@@ -26,7 +26,8 @@ _VANISHES = 1e-6
 _WIDER = 100.0
 # Beyond the turns of a delay that are all followed, this many are around each frequency of note.
 _WINDOW, _MOST_WINDOWS = np.pi * np.linspace(-3, 3, 49), 40
-_ZOOM = 33
+# A peak is located among so many points between its neighbours, so many times over.
+_ZOOM, _ZOOMS = 33, 4
 
 
 class Crossovers:
@@ -85,8 +86,10 @@ def _far_windows(L: StateSpace, w: Vector) -> Vector:
     """Around the peaks of the loop's gain, and where it is one."""
     if not (delay := total_delay(L)) or (w := w[w * delay > 2 * np.pi * MOST_TURNS]).size < 3:
         return np.zeros(0)
-    gains = abs(response_of(L, w)).max(axis=(1, 2))
-    is_peak = (gains[1:-1] >= gains[:-2]) & (gains[1:-1] >= gains[2:])
-    is_noted = np.append(is_peak | ((gains[1:-1] - 1) * (gains[2:] - 1) < 0), True)
-    order = np.argsort(abs(np.log(gains[1:][is_noted])))[:_MOST_WINDOWS]
-    return (w[1:][is_noted][order, None] + _WINDOW / delay).ravel()
+    for _ in range(_ZOOMS):
+        gains = abs(response_of(L, w)).max(axis=(1, 2))
+        is_peak = (gains[1:-1] > gains[:-2]) & (gains[1:-1] >= gains[2:])
+        noted = 1 + np.flatnonzero(is_peak | ((gains[1:-1] - 1) * (gains[2:] - 1) < 0))
+        noted = noted[np.argsort(abs(np.log(gains[noted])))[:_MOST_WINDOWS]]
+        centres, w = w[noted], np.union1d(w, np.linspace(w[noted - 1], w[noted + 1], _ZOOM))
+    return (np.append(centres, w[-1])[:, None] + _WINDOW / delay).ravel()

@@ -192,7 +192,7 @@ def _of_response(loop: StateSpace) -> Margins:
         raise ModelError("margins needs numbers, but a variable has no value; solve first.")
     T = feedback(L, np.eye(L.ninputs))
     found, excess = Crossovers(L, T), ported_instability(T)
-    stable, peak = excess._exact({}).value < 0, (math.inf, math.nan)
+    stable, peak = bool(excess._exact({}).value < 0), (math.inf, math.nan)
     if doubt := excess._warning({}):
         warnings.warn(doubt, ModelWarning, stacklevel=4)
     if stable and L.ninputs > 1:

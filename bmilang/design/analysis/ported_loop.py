@@ -44,7 +44,7 @@ class PortedClosedLoop:
     @cached_property
     def excess(self) -> float:
         """Negative exactly if it is stable. Without a measured response it is the abscissa."""
-        return self._instability._exact({}).value
+        return float(self._instability._exact({}).value)
 
     @property
     def stable(self) -> bool:

@@ -75,7 +75,7 @@ def _labels(above: list[str], delimiter: str, first: list[str], width: int) -> l
         line = _INDEX_COMMA.sub(r"\1_\2", _COMMENT_SIGN.sub("", line))
         line = _BEFORE_UNIT.sub("", line) if delimiter == " " else line
         cells = _trimmed(cells_of(line, delimiter, 0))
-        is_header = width <= len(cells) and not any(map(is_numeric, cells))
+        is_header = width <= len(cells) and not any(is_numeric(c) for c in cells if c not in "#-")
         # In text, only a matching count tells which word belongs to which column.
         if is_header and (len(cells) == len(first) or delimiter != " "):
             found.insert(0, cells)

@@ -28,6 +28,8 @@ from bmilang.numerics.transfer.sections import Matrices
 _SMOOTH = 0.4
 # A root is on the axis if it is this near, relative to the fastest rate of the loop.
 _ON_AXIS = 100 * EPS
+# A pole with a zero beside it has its peak off centre, by some of these multiples of its damping.
+_AROUND = np.array([-8.0, -3.0, -1.0, -0.4, 0.0, 0.4, 1.0, 3.0, 8.0])
 # The map to continuous time sends the Nyquist frequency to infinity; it stops this share short.
 _BELOW_NYQUIST = 1e-7
 # Beyond the band, M is searched for peaks over this many decades.
@@ -64,7 +66,7 @@ class MeasuredLoop:
     def excess_roots(self) -> tuple[float, Vector]:
         """The unstable poles of the loop less those of Δ, or `inf` if one is on the boundary.
 
-        And the frequencies of its poles that are nearer to the boundary than a step is long.
+        And frequencies around its poles that are nearer to the boundary than a step is long.
         """
         try:
             turn, near = self._turn_in_band()
@@ -108,7 +110,8 @@ class MeasuredLoop:
         distances = abs(shares - np.clip(shares.real, 0, 1)) * lengths
         turn = math.nan if (distances <= _ON_AXIS * fastest).any() else np.angle(factors).sum()
         is_near = (shares.real > 0) & (shares.real < 1) & (distances < lengths)
-        return turn, (w[steps, None] + shares.real * lengths)[is_near]
+        centres = (w[steps, None] + shares.real * lengths)[is_near]
+        return turn, (centres[:, None] + distances[is_near][:, None] * _AROUND).ravel()
 
     def _turn_beyond(self) -> float:
         """Δ shrinks to zero at the last frequency, and only the poles of M turn the phase on."""
