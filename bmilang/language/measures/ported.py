@@ -8,12 +8,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bmilang.errors import ModelError
 from bmilang.language.diagrams.ports import Ported, guide_of, pulled_out
+from bmilang.language.diagrams.responses import Delay
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
@@ -22,6 +23,7 @@ from bmilang.language.measures.loop import Exact, LoopMeasure
 from bmilang.language.systems.decomposition import decompose
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Array, Vector, adjoint
+from bmilang.numerics.measured.guidance import guided_growth
 from bmilang.numerics.ported import asymptote, enclosure, quadrature, roots
 from bmilang.numerics.ported.loop import PortedLoop, Slopes
 from bmilang.numerics.ported.sweep import Sweep, first_grid, peaks, sweep, within
@@ -336,8 +338,9 @@ class PortedAbscissa(PortedMeasure):
 class SampledInstability(PortedMeasure):
     """Negative exactly where a loop with a measured response is stable.
 
-    There it is minus the least |det(I + L)|, or -1 if that is lower. Elsewhere it is one more than
-    the mean of log(1 + |L|²), so that to lower it is to lower the loop gain.
+    There it is minus the least |det(I + L)|, or -1 if that is lower. Elsewhere it leads there:
+    from 1 up it follows the least stable pole of the rational guide, and once that is stable it
+    falls from 1 with the mean of log(1 + |L|²), so that to lower it is to lower the loop gain.
     """
 
     _name = ("instability({})", r"\operatorname{{instability}}\left({}\right)")
@@ -361,6 +364,8 @@ class SampledInstability(PortedMeasure):
             slopes = loop.probed().response(points, blocks)[0].T
             slopes[:n, :n] -= loop.probed().response(points, 0 * blocks)[0].T[:n, :n]
             value, whole[:rows, :columns] = -size, size * slopes.real * (size < 1)
+        elif growth := guided_growth(loop.matrix, n, self._guides(loop), loop.discrete):
+            value, whole[:rows, :columns] = 1 + np.log1p(growth[0]), growth[1] / (1 + growth[0])
         else:
             points, blocks = _spread(loop)
             # With Δ at zero and its ports as the channel, the response is M_pq itself.
@@ -369,10 +374,15 @@ class SampledInstability(PortedMeasure):
             gains = M @ blocks
             squares = 1 + (abs(gains) ** 2).sum(axis=(1, 2))
             weighted = 2 * (gains @ adjoint(blocks)).conj() / squares[:, None, None] / len(points)
-            value = 1 + np.log(squares).mean()
+            rest = 1 / (2 + np.log(squares).mean())
+            value, weighted = 1 - rest, weighted * rest**2
             whole[:rows, :columns] = np.einsum("kia,kij,kbj->ab", L, weighted, R).real
         row = np.append(whole, np.zeros(len(loop.times)))
         return LocalModel.planes(np.array([value]), row[None]) if np.isfinite(value) else None
+
+    def _guides(self, loop: PortedLoop) -> list[Any]:
+        blocks = [*map(Delay, loop.times.tolist()), *self._ported.blocks[len(loop.times) :]]
+        return [tuple(block.guide()) for block in blocks]
 
 
 def ported_poles(system: StateSpace, caller: str, decay: float = 0.0) -> PortedAbscissa:
