@@ -17,6 +17,7 @@ from bmilang.language.measures.ported import Lessons, PortedMeasure, ported_inst
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.clock import checkpoint
 from bmilang.numerics.ported.loop import PortedLoop
+from bmilang.numerics.ported.sweep import has_slow_root
 from bmilang.numerics.systems.open_loop import OpenLoop
 from bmilang.numerics.tangent.local_model import LocalModel
 
@@ -25,7 +26,7 @@ _OVERHEAD, _PER_FREQUENCY, _TYPICAL_FREQUENCIES = 1500.0, 5.0, 200
 
 
 class PortedCriterion(LoopCriterion):
-    """Values and slopes are those of the true system. `loop` and `gain` are its rational guide's."""
+    """Values and slopes are the true system's. `loop` and `gain` are its rational guide's."""
 
     measure: PortedMeasure
 
@@ -82,6 +83,8 @@ class PortedCriterion(LoopCriterion):
         key = x.tobytes() + bytes([min(multiplicity, 255), enriched])
         if key != self._last[0]:
             loop = self._loop_at(x)
+            if loop and self.needs_stability and has_slow_root(loop, self.loop.margin):
+                loop = None
             model = loop and self.measure._model(loop, self.lessons, multiplicity, enriched)
             is_sound = model and np.isfinite(model.levels).all() and np.isfinite(model.rows).all()
             own = model.with_rows(model.rows @ self._slopes(x).T) if model and is_sound else None

@@ -8,6 +8,7 @@ from bmilang.compiler.equalities import feedthroughs
 from bmilang.compiler.evidence.base import LowerBound
 from bmilang.compiler.model import Model, mentions
 from bmilang.compiler.recognition.certificate import examine
+from bmilang.language.diagrams.ports import guide_of
 from bmilang.language.diagrams.reduction import has_copies
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.graph import Point
@@ -172,6 +173,7 @@ def _figure(system: StateSpace, excess: float) -> str:
 
 def _unstable(system: StateSpace, excess: float) -> str:
     figure = _figure(system, excess)
-    if not graph.variables_of(system._expressions()[:1]):
+    rational = system if system._has_matrices else StateSpace._of(guide_of(system._diagram))
+    if not graph.variables_of(rational._expressions()[:1]):
         return f"The system is not stable ({figure}), and no variable changes its poles."
     return f"No stabilising controller was found; the best has {figure}. {advice(system)}"

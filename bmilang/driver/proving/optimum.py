@@ -31,6 +31,7 @@ from bmilang.driver.running.budget import PREPARING, Budget, Candidate
 from bmilang.driver.running.monitor import INTERRUPTED, OUT_OF_TIME
 from bmilang.errors import ModelError, TooLargeError
 from bmilang.language.constraints import Equality, ExpressionConstraint
+from bmilang.language.diagrams.reduction import require_matrices
 from bmilang.language.expressions.graph import Point
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.numerics.boxes.lifting import Lifting, Polynomials
@@ -126,10 +127,12 @@ def _relaxable(model: Model, eliminate: bool) -> Chain:
     """Without its Lyapunov matrices if the measures that replace them can be bounded."""
     if eliminate:
         chain = Chain(model, (EliminateLyapunov, RemoveLevels, BoundDecay))
-        if chain.model.loops and not unsupported(chain.model):
+        if chain.model.loops and unsupported(chain.model) is None:
             return chain
     if model.is_algebraic:
         return Chain(model, (LowerAtoms, BoundMaxima))
+    for loop in model.loops:
+        require_matrices(loop.system._diagram)
     if (measure := unsupported(model)) is not None:
         raise ModelError(
             f'"global" has no bound for {measure!r:.60}. It knows norms, abscissas, radii, pole '

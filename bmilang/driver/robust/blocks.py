@@ -14,6 +14,7 @@ from bmilang.compiler.evidence.base import beats
 from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.driver.routes.any_order import controlled_plant
 from bmilang.errors import ModelError
+from bmilang.language.diagrams.reduction import require_matrices
 from bmilang.language.expressions.graph import Point, Substitution, as_constants
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import Measure
@@ -54,6 +55,8 @@ class ScaledLoop:
     """`variables` holds the coefficients of a scaling for each block."""
 
     def __init__(self, leaf: Measure) -> None:
+        if isinstance(leaf, LoopMeasure):
+            require_matrices(leaf.system._diagram)
         is_norm = isinstance(leaf, HinfNorm) and leaf.band is None
         if not (is_norm or isinstance(leaf, SpectralAbscissa | SpectralRadius)):
             raise ModelError(

@@ -17,11 +17,14 @@ from bmilang.driver.robust.ranges import Ranges
 from bmilang.driver.running.monitor import Monitor
 from bmilang.driver.solve import plain_arithmetic
 from bmilang.errors import ModelError
+from bmilang.language.diagrams.blocks import Diagram
+from bmilang.language.diagrams.responses import Delay, with_stand_ins
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.base import Measure
 from bmilang.language.measures.hinf import hinf_norm
 from bmilang.language.measures.loop import dynamics_of
-from bmilang.language.measures.poles import spectral_abscissa, spectral_radius
+from bmilang.language.measures.poles import lacks_matrices, spectral_abscissa, spectral_radius
+from bmilang.language.systems.statespace import StateSpace
 from bmilang.language.uncertainty import nominal_of, uncertain_among
 from bmilang.numerics.synthesis.structured import SHARP
 
@@ -106,7 +109,7 @@ def robust_margin(
     (3.0, -1.0)
     """
     Options(gap=gap, time_limit=time_limit)
-    loop = dynamics_of(system, "robust_margin")
+    loop = _causal(system) if lacks_matrices(system) else dynamics_of(system, "robust_margin")
     poles = at_current_values((spectral_radius if loop.dt else spectral_abscissa)(loop))
     if not poles.variables():
         raise ModelError("The system has no uncertain parameter or block; see bl.margins.")
@@ -119,6 +122,16 @@ def robust_margin(
         found = ScaledLoop(poles).analysed({}, lambda norm, _: (norm._evaluate({}), {}))
     bound, value = (1 / size if size else math.inf for size in (found.bound, found.value))
     return RobustMargin(bound, value, found.at, "proof")
+
+
+def _causal(system: StateSpace) -> StateSpace:
+    """The range of a delay stops growing at zero."""
+
+    def clipped(block: Diagram) -> Diagram:
+        times = block.expressions() if isinstance(block, Delay) else []
+        return Delay((times[0] + abs(times[0])) / 2) if times else block
+
+    return StateSpace._of(with_stand_ins(system._diagram, clipped))
 
 
 class _Margin:

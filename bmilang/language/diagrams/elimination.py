@@ -101,13 +101,14 @@ class _Elimination:
     def _output(self, use: int) -> _Row | None:
         """None while the block would differentiate anything but states."""
         G, signal = self.systems[use], self.inputs[use]
-        terms = [(None, {(_STATES, use): G.C}), (G.D, signal)]
-        for M in G.powers:
-            if any(kind != _STATES for kind, _ in signal):
+        # By Horner's rule, so that only the inputs that have a derivative need to be states.
+        derived: _Row = {}
+        for M in G.powers[::-1]:
+            derived = _sum([(None, derived), (M, signal)])
+            if any(kind != _STATES for kind, _ in derived):
                 return None
-            signal = _sum((F, self._rate(source)) for (_, source), F in signal.items())
-            terms.append((M, signal))
-        return _sum(terms)
+            derived = _sum((F, self._rate(source)) for (_, source), F in derived.items())
+        return _sum([(None, {(_STATES, use): G.C}), (G.D, signal), (None, derived)])
 
     def _rate(self, use: int) -> _Row:
         G = self.systems[use]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 import scipy.linalg
@@ -89,8 +90,8 @@ class Ported:
 
 def pulled_out(diagram: Diagram) -> Ported:
     if "ported" not in diagram.known:
-        found = _pulled_out(diagram) or _pulled_out(_arranged(diagram, {}))
-        if found is None:
+        others = (_arranged(diagram, is_last, {}) for is_last in (True, False))
+        if (found := next(filter(None, map(_pulled_out, chain([diagram], others))), None)) is None:
             raise ModelError(
                 "This system is improper, or not causal: it differentiates an input or what comes "
                 "out of a delay or a measured response, or it divides by one of those. Give each "
@@ -129,21 +130,21 @@ def _pulled_out(diagram: Diagram) -> Ported | None:
     feeds = {use: substituted(feed, inputs) for use, feed in feeds.items()}
     parts = {b: realisation(b) for b in blocks.values() if not isinstance(b, Balance)}
     found = realised(Wiring(blocks, feeds, len(ports)), parts)
-    return found and Ported(found, tuple(own[use] for use in uses))
+    return None if found is None else Ported(found, tuple(own[use] for use in uses))
 
 
-def _arranged(diagram: Diagram, done: dict[Diagram, Diagram]) -> Diagram:
+def _arranged(diagram: Diagram, is_last: bool, done: dict[Diagram, Diagram]) -> Diagram:
     """The same system, with each polynomial beside what makes it proper.
 
-    A delay commutes with all, so it goes to the end of its product; and 1/(R + X), where R is
+    A delay commutes with all, so it goes to one end of its product; and 1/(R + X), where R is
     rational, is R⁻¹ in a loop with X.
     """
     if diagram.has_matrices or not diagram.parts:
         return diagram
     if diagram not in done:
-        own = diagram.with_parts([_arranged(part, done) for part in diagram.parts])
+        own = diagram.with_parts([_arranged(part, is_last, done) for part in diagram.parts])
         if isinstance(own, Series):
-            own = _with_delays_last(list(_operands(own, Series)))
+            own = _with_delays_moved(list(_operands(own, Series)), is_last)
         elif isinstance(own, Inverse):
             terms = list(_operands(own.parts[0], Sum))
             rational, rest = ([t for t in terms if t.has_matrices == has] for has in (True, False))
@@ -160,13 +161,14 @@ def _operands(diagram: Diagram, kind: type[Diagram]) -> Iterator[Diagram]:
         yield diagram
 
 
-def _with_delays_last(factors: list[Diagram]) -> Diagram:
-    outputs, rest, delays = factors[-1].shape[0], list[Diagram](), []
+def _with_delays_moved(factors: list[Diagram], is_last: bool) -> Diagram:
+    width = factors[-1].shape[0] if is_last else factors[0].shape[1]
+    rest, delays = list[Diagram](), list[Diagram]()
     for factor in factors:
         if isinstance(scalar := factor.parts[0] if isinstance(factor, Spread) else factor, Delay):
-            delays.append(scalar if outputs == 1 else Spread(scalar, outputs))
+            delays.append(scalar if width == 1 else Spread(scalar, width))
         elif rest and rest[-1].has_matrices and factor.has_matrices:
             rest[-1] = Series(rest[-1], factor)
         else:
             rest.append(factor)
-    return Series(*rest, *delays)
+    return Series(*rest, *delays) if is_last else Series(*delays, *rest)

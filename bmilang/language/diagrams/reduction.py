@@ -57,11 +57,15 @@ def _kept(function: Callable[[Diagram], _T]) -> Callable[[Diagram], _T]:
     return once
 
 
+def require_matrices(diagram: Diagram) -> None:
+    """A block that has none refuses, in its own words."""
+    if not diagram.has_matrices:
+        next(leaf for leaf in diagram.leaves if not leaf.has_matrices).assembled([])
+
+
 @_kept
 def realisation(diagram: Diagram) -> Realisation:
-    if not diagram.has_matrices:
-        # Such a block refuses, in its own words.
-        return next(leaf for leaf in diagram.leaves if not leaf.has_matrices).assembled([])
+    require_matrices(diagram)
     return _assembled(reduced(diagram))
 
 

@@ -38,7 +38,7 @@ class ResponseBlock(Block):
         raise NotImplementedError
 
     def guide(self) -> Realisation:
-        """A rough rational stand-in. It scales variables and suggests starts, and decides nothing."""
+        """A rough rational stand-in. It gives scales and starts, and decides nothing."""
         raise NotImplementedError
 
     def stability(self, winding: Winding, blocks: Sequence[ResponseBlock]) -> tuple[bool, str]:

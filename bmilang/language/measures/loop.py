@@ -14,7 +14,7 @@ import numpy as np
 from bmilang.errors import ModelError
 from bmilang.language.data import refuse_system_tuple
 from bmilang.language.diagrams.blocks import Diagram
-from bmilang.language.diagrams.reduction import realisation
+from bmilang.language.diagrams.reduction import require_matrices
 from bmilang.language.diagrams.responses import Approximant
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import square
@@ -211,8 +211,7 @@ def dynamics_of(value: Any, caller: str, dt: float = 0) -> StateSpace:
     """A system with no channel, from a square matrix or from any system."""
     if isinstance(value, Plant) or is_system(value):
         system = as_system(value)
-        if not system._has_matrices:
-            realisation(system._diagram)
+        require_matrices(system._diagram)
         if not system.nstates:
             raise ModelError(f"A system with no states has no poles for {caller} to measure.")
         return between(np.zeros((system.ninputs, 0)), system, np.zeros((0, system.noutputs)))

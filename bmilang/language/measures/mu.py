@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from bmilang.language.diagrams.reduction import require_matrices
 from bmilang.language.measures.base import Measure
 from bmilang.language.measures.hinf import HinfNorm, hinf_norm
+from bmilang.language.systems.conversion import as_system
 
 
 class Mu(HinfNorm):
@@ -31,6 +33,7 @@ def mu(system: Any) -> Measure:
     >>> round(bl.worst_case(bl.mu(bl.tf(1, [1, 2]) + bl.unmodelled(0.5))).bound, 2)
     1.0
     """
+    require_matrices(as_system(system)._diagram)
     norm = hinf_norm(system)
     assert isinstance(norm, HinfNorm)
     return Mu(norm.system, None)

@@ -188,7 +188,7 @@ class PoleRegion(PoleMeasure):
         return np.concatenate(scores, axis=-1), np.concatenate(factors, axis=-1)
 
 
-def _lacks_matrices(value: Any) -> bool:
+def lacks_matrices(value: Any) -> bool:
     return isinstance(value, StateSpace) and not value._has_matrices
 
 
@@ -208,7 +208,7 @@ def spectral_abscissa(A: Any) -> Measure:
     >>> bl.spectral_abscissa([[-1.0, 5.0], [0.0, -2.0]]).value
     -1.0
     """
-    if _lacks_matrices(A):
+    if lacks_matrices(A):
         return ported_poles(A, "spectral_abscissa")
     system = dynamics_of(A, "spectral_abscissa")
     if system.dt:
@@ -235,7 +235,7 @@ def spectral_radius(A: Any) -> Measure:
     >>> bl.spectral_radius([[0.5, 5.0], [0.0, -2.0]]).value
     2.0
     """
-    if _lacks_matrices(A):
+    if lacks_matrices(A):
         ported_poles(A, "spectral_radius")
         raise ModelError(f"{_ENDLESS}, so it has no spectral_radius; use spectral_abscissa.")
     system = dynamics_of(A, "spectral_radius")
@@ -270,7 +270,7 @@ def pole_region(
             "pole_region needs numbers with 0 <= damping <= 1 and decay < max_frequency, but got "
             f"decay={decay}, damping={damping}, max_frequency={max_frequency}."
         )
-    if _lacks_matrices(system):
+    if lacks_matrices(system):
         measure = ported_poles(system, "pole_region", decay)
         if damping or fastest < np.inf:
             raise ModelError(

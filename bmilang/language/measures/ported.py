@@ -35,6 +35,11 @@ _MOST_PEAKS, _MOST_FREQUENCIES, _MOST_MISSED, _LARGEST_BLOCK = 12, 50, 12, 4
 # This multiple of the loop's rate stands for infinite frequency.
 _INFINITE = 1e30
 _SHOWN_ROOTS = 6
+_ROLL_OFF = "Let the loop roll off, by a factor 1/(τs + 1)."
+_TANGLED = (
+    "The loop is neutral, with several direct paths around its delays, and its chains of roots "
+    f"have only a rough bound. {_ROLL_OFF}"
+)
 # A disturbance that is attenuated by this much beside the open loop is as good as rejected.
 _NEGLIGIBLE = 1e-4
 
@@ -130,25 +135,32 @@ class PortedMeasure(LoopMeasure):
         if (loop := self._ported.at(point)) is None:
             is_negative = any(delay.time_at(point) < 0 for delay in self._ported.delays)
             return "A delay is negative; give its variable bounds=(0, None)." * is_negative
-        if loop.samples is not None or asymptote.neutral_gain(loop) < 1:
-            return ""
-        if (gain := asymptote.worst_neutral_gain(loop)) >= 1:
+        is_neutral = loop.samples is None and asymptote.neutral_gain(loop) >= 1
+        if is_neutral and (gain := asymptote.worst_neutral_gain(loop)) >= 1:
             return (
-                f"The loop is neutral and not strongly stable: at high frequency its gain around "
-                f"the delays stays at {gain:.4g}, and must be below 1. Let the loop roll off."
+                "The loop is neutral and not strongly stable: at high frequency its gain around "
+                f"the delays stays at {gain:.4g}, and must be below 1. {_ROLL_OFF}"
             )
-        return (
-            "The loop is neutral, with several direct paths around its delays, and its strong "
-            "stability cannot be shown. Let the loop roll off, by a factor 1/(τs + 1)."
-        )
+        return self._undecided(loop)
+
+    def _undecided(self, loop: PortedLoop) -> str:
+        """Why its confirmed value is only a bound from above, if it is."""
+        found = self._confirmed(loop)
+        if loop.samples is not None or found.value < np.inf or found.is_proved:
+            return ""
+        if asymptote.neutral_gain(loop) < 1:
+            return (
+                "The roots of this loop cannot be counted: its gain stays near 1 or above for "
+                f"thousands of turns of a delay's phase. {_ROLL_OFF}"
+            )
+        return _TANGLED * (asymptote.worst_neutral_gain(loop) < 1)
 
     @property
     def value(self) -> float | None:
         point = graph.current_point(v for v in self.variables() if not v._is_uncertain)
         is_whole = point is not None and len(point) == len(self.variables())
-        if is_whole and (loop := self._ported.at(point or {})) and loop.samples is None:
-            if asymptote.neutral_gain(loop) >= 1 > asymptote.worst_neutral_gain(loop):
-                raise ModelError(self._obstacle(point or {}))
+        if is_whole and (loop := self._ported.at(point or {})) and (why := self._undecided(loop)):
+            raise ModelError(why)
         return super().value
 
 
@@ -159,9 +171,10 @@ def _spread(loop: PortedLoop) -> tuple[Array, Array]:
     return loop.boundary(grid[np.unique(np.minimum(at, len(grid) - 1))])
 
 
-def _sampled(loop: PortedLoop, value: float, where: Array = np.zeros(0)) -> Checked:
+def _sampled(loop: PortedLoop, value: float, where: Array | None = None) -> Checked:
     assert loop.samples is not None
-    return Checked(value, where, False, loop.samples.stability(loop.winding())[1])
+    doubt = loop.samples.stability(loop.winding())[1]
+    return Checked(value, np.zeros(0) if where is None else where, False, doubt)
 
 
 def _paired(found: Slopes, turned: Array, U: Array, V: Array) -> Array:
@@ -272,27 +285,29 @@ class PortedH2Norm(_PortedNorm):
 
     def _check(self, loop: PortedLoop, lessons: Lessons) -> Checked:
         found = sweep(loop)
-        is_stable = enclosure.count_roots(loop) == 0 if loop.samples is None else found.is_stable
+        unstable = enclosure.count_roots(loop) if loop.samples is None else not found.is_stable
         value = np.inf
-        if is_stable and not self._has_feedthrough(loop):
-            points, blocks, _, weights = quadrature.nodes(loop, found)
+        if unstable == 0 and not self._has_feedthrough(loop):
+            points, blocks, weights, _ = quadrature.nodes(loop, found)
             squares = (abs(loop.response(points, blocks)) ** 2).sum(axis=(1, 2))
             value = float(np.sqrt(weights @ squares / np.pi))
-        return Checked(value) if loop.samples is None else _sampled(loop, value)
+        if loop.samples is not None:
+            return _sampled(loop, value)
+        return Checked(value, is_proved=unstable is not None)
 
     def _model(
         self, loop: PortedLoop, lessons: Lessons, multiplicity: int, enriched: bool
     ) -> LocalModel | None:
         if not (found := sweep(loop)).is_stable or self._has_feedthrough(loop):
             return None
-        points, blocks, turned, weights = quadrature.nodes(loop, found)
+        points, blocks, weights, fading = quadrature.nodes(loop, found)
         square, row = 0.0, np.zeros(loop.matrix.size + len(loop.times))
         for k in loop.batches(len(points)):
             T, L, R, Lq, q = loop.slopes(points[k], blocks[k])
             weighted = T.conj() * weights[k, None, None] / np.pi
             square += (weighted * T).sum().real
             by_matrix = np.tensordot(L, weighted @ R.swapaxes(1, 2), ([0, 1], [0, 1]))
-            by_delay = -1j * turned[k] @ (Lq * (weighted @ q.swapaxes(1, 2))).sum(axis=1)
+            by_delay = -(points * fading)[k] @ (Lq * (weighted @ q.swapaxes(1, 2))).sum(axis=1)
             row += np.append(by_matrix, by_delay).real
         return LocalModel.planes(np.array([square**0.5]), row[None] / (square**0.5 or 1.0))
 
@@ -311,7 +326,15 @@ class PortedAbscissa(PortedMeasure):
         found = roots.proved_roots(loop, _SHOWN_ROOTS, lessons.order)
         if found.abscissa > roots.rightmost_roots(loop, 1, lessons.order).abscissa:
             lessons.order = found.order
-        return Checked(found.abscissa + self.decay, found.roots, found.is_proved)
+        abscissa = float(found.abscissa)
+        is_chain = found.roots.real.max(initial=-np.inf) < abscissa < np.inf
+        is_rough = is_chain and asymptote.worst_neutral_gain(loop, abscissa) < 1 - enclosure.GAP
+        return Checked(
+            abscissa + self.decay, found.roots, found.is_proved, _TANGLED * bool(is_rough)
+        )
+
+    def _undecided(self, loop: PortedLoop) -> str:
+        return self._confirmed(loop).warning or super()._undecided(loop)
 
     def _model(
         self, loop: PortedLoop, lessons: Lessons, multiplicity: int, enriched: bool

@@ -208,7 +208,7 @@ def connected(*given: Any) -> list[System]:
     discrete = any(is_system(part) and part.dt is True for part in given)
     dt = known[0].dt if known and (known[0].dt or not _is_static(known[0])) else float(discrete)
     systems = [as_any_system(p, dt) if G is None else G for p, G in zip(given, stated, strict=True)]
-    systems = [_in_samples(G, dt) if dt and not G.dt else G for G in systems]
+    systems = [in_samples(G, dt) if dt and not G.dt else G for G in systems]
     for G in systems:
         if not _is_static(G) and G.dt != dt:
             raise ModelError(
@@ -218,7 +218,7 @@ def connected(*given: Any) -> list[System]:
     return [G if G.dt == dt else gain(G.D, dt) for G in systems]
 
 
-def _in_samples(system: System, dt: float) -> System:
+def in_samples(system: System, dt: float) -> System:
     """Gains and delays alone hold in any time."""
     diagram = system._diagram
     if diagram.has_matrices or not all(isinstance(b, Delay) or b.is_static for b in diagram.leaves):

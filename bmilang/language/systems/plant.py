@@ -15,9 +15,9 @@ from bmilang.language.diagrams.closing import NAMES, augmented
 from bmilang.language.diagrams.connections import Closed
 from bmilang.language.diagrams.matrices import are_same, join
 from bmilang.language.diagrams.realisations import Realisation, partitioned
-from bmilang.language.diagrams.reduction import realisation
+from bmilang.language.diagrams.reduction import realisation, require_matrices
 from bmilang.language.systems.conversion import as_any_system, as_system
-from bmilang.language.systems.interconnect import apart, append, built, in_common_time
+from bmilang.language.systems.interconnect import apart, append, built, in_common_time, in_samples
 from bmilang.language.systems.statespace import (
     StateSpace,
     as_matrix,
@@ -167,6 +167,7 @@ class Plant:
         array([[-2.]])
         """
         controller = as_any_system(K, self.dt, (self.nu, self.ny))
+        controller = in_samples(controller, self.dt) if self.dt else controller
         shape = (controller.noutputs, controller.ninputs)
         if shape != (self.nu, self.ny):
             raise ModelError(
@@ -206,7 +207,7 @@ class PortedPlant(Plant):
 
     def __getattr__(self, name: str) -> Any:
         if name in NAMES:
-            realisation(self._whole)
+            require_matrices(self._whole)
         raise AttributeError(f"A Plant has no attribute {name!r}.")
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from types import ModuleType
 from typing import Any, Self
@@ -149,7 +150,15 @@ class Arithmetic:
         diagram = without_blocks(self._diagram)
         if (at := graph.current_point(graph.variables_of(diagram.expressions()))) is None:
             raise _no_value("Evaluating a system")
-        return reduction.response(diagram, points, at)
+        T = reduction.response(diagram, points, at)
+        is_open = ~np.isfinite(T).all(axis=(1, 2)) & np.isfinite(points)
+        if is_open.any() and not diagram.has_matrices:
+            # A pole of one block, as of an integrator, need be none of the loop.
+            with suppress(ModelError), np.errstate(all="ignore"):
+                if (loop := ported_loop(diagram, at)).samples is None:
+                    poles = points[is_open]
+                    T[is_open] = loop.response(poles, loop.blocks(loop.delays(poles)))
+        return T
 
     def __call__(self, s: Any) -> Any:
         try:

@@ -34,9 +34,9 @@ def neutral_gain(loop: PortedLoop) -> float:
     return perron_root(direct_parts(loop)[0])
 
 
-def worst_neutral_gain(loop: PortedLoop) -> float:
-    """The largest such gain that was found, with each delay free in its phase."""
-    D = direct_parts(loop)[0]
+def worst_neutral_gain(loop: PortedLoop, line: float = 0.0) -> float:
+    """The largest such gain on Re s = line that was found, with each delay free in its phase."""
+    D = direct_parts(loop)[0] * np.exp(-line * loop.times)
 
     def radii(delays: Array) -> Vector:
         return abs(np.linalg.eigvals(delays[:, :, None] * D)).max(axis=1)

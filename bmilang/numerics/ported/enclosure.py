@@ -23,6 +23,8 @@ from bmilang.numerics.ported.sweep import first_grid, peaks, polished, sweep, wi
 # The norm is proved to this share of itself.
 GAP = 1e-6
 MOST_CELLS = 40_000
+# In place of a count, for a root that is on the line but for rounding.
+ON_LINE = -1
 # |log det(I - X)| ≤ -log det(I - |X|). Below π/2 for each half cell, no turn can be missed.
 _LARGEST_TURN = 1.5
 # A cell narrower than this share of its frequency, or of the loop's rate, holds a root.
@@ -110,7 +112,7 @@ def _neumann(X: Array, right: Array) -> tuple[Array, Array]:
     """(I - X)⁻¹ right, for X ≥ 0; and whether ρ(X) < 1, which is so if (I - X)⁻¹ 1 > 0."""
     ones = np.ones((*X.shape[:2], 1))
     found = solved(np.eye(X.shape[1]) - X, np.concatenate([right, ones], axis=2))
-    return found[..., :-1], (found[..., -1] > 0).all(axis=1)
+    return found[..., :-1], np.asarray((found[..., -1] > 0).all(axis=1))
 
 
 def _examined(loop: PortedLoop, line: float, low: Vector, high: Vector, what: str) -> list[Array]:
@@ -151,7 +153,7 @@ def root_radius(loop: PortedLoop, line: float) -> float:
 def count_roots(loop: PortedLoop, line: float = 0.0, most_cells: int = MOST_CELLS) -> int | None:
     """How many roots lie to the right of Re s = line, by the argument principle.
 
-    None if that cannot be told, as when a root is on the line.
+    None if the cells do not suffice, or chains of neutral roots may reach the line.
     """
     loop = loop.without_channel()
     if (last := root_radius(loop, line)) == np.inf:
@@ -161,7 +163,9 @@ def count_roots(loop: PortedLoop, line: float = 0.0, most_cells: int = MOST_CELL
     low, high, centres, phases = edges[:-1], edges[1:], [], []
     while len(low):
         most_cells -= len(low)
-        if most_cells < 0 or (high - low < _NARROWEST * np.maximum(high, grid[1])).any():
+        if (high - low < _NARROWEST * np.maximum(high, grid[1])).any():
+            return ON_LINE
+        if most_cells < 0:
             return None
         is_slow, phase = _examined(loop, line, low, high, "turns")
         centres.append((low + high)[is_slow])
@@ -206,8 +210,8 @@ def _beyond(loop: PortedLoop, radius: float, limit: float, level: float) -> bool
 @np.errstate(all="ignore")
 def proved_norm(loop: PortedLoop, band: tuple[float, float], hints: Vector) -> Norm:
     """The largest gain in a band, by branch and bound on the frequency; inf unless stable."""
-    if count_roots(loop) != 0:
-        return Norm(np.inf, np.zeros(0), True)
+    if (roots := count_roots(loop)) != 0:
+        return Norm(np.inf, np.zeros(0), roots is not None)
     found = within(loop, sweep(loop, hints), band)
     places, tops = peaks(loop, found, _RIVAL, _MOST_PEAKS)
     limit = limit_gain(loop)[0] if band[1] == np.inf else 0.0

@@ -10,7 +10,7 @@ The first channels of Δ are the delays exp(-sT); the others are known at some f
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -58,7 +58,7 @@ class PortedLoop:
     matrix: Array
     states: int
     times: Vector
-    samples: Samples | None = field(default=None)
+    samples: Samples | None = None
 
     @cached_property
     def inner(self) -> tuple[int, int]:
@@ -180,6 +180,17 @@ class PortedLoop:
     def without_channel(self) -> PortedLoop:
         rows, columns = self.inner
         return PortedLoop(self.matrix[:rows, :columns], self.states, self.times, self.samples)
+
+    def without_zero_delays(self) -> PortedLoop:
+        """With a wire in place of each."""
+        if self.times.all():
+            return self
+        S, gone = self.balanced, self.states + np.flatnonzero(self.times == 0)
+        rows, columns = (np.delete(np.arange(size), gone) for size in S.shape)
+        around = np.eye(len(gone)) - S[np.ix_(gone, gone)]
+        through = solved(around[None], S[np.ix_(gone, columns)][None])[0]
+        rest = S[np.ix_(rows, columns)] + S[np.ix_(rows, gone)] @ through
+        return PortedLoop(np.nan_to_num(rest), self.states, self.times[self.times > 0])
 
     @cached_property
     def _triangular(self) -> tuple[Array, Array, Array]:

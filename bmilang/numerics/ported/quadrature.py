@@ -9,21 +9,18 @@ from bmilang.numerics.ported.loop import PortedLoop
 from bmilang.numerics.ported.sweep import Sweep
 
 _PANEL = np.polynomial.legendre.leggauss(4)
-# The ripple of the delays is followed up to this angle of the longest, in panels of that angle.
-# What is left of it beyond is about the inverse square of the first, relative to the integral.
-_RESOLVED, _PANEL_ANGLE = 300.0, 1.5
-# Beyond, the delays are averaged over these angles, with a window that hides its own ends.
-_OFFSETS = np.linspace(-24.0, 24.0, 33)
-_WINDOW = np.blackman(len(_OFFSETS) + 2)[1:-1] / np.blackman(len(_OFFSETS) + 2).sum()
+# The ripple of the delays is followed up to this angle of the longest, in so many panels. As many
+# more average it beyond, where about the inverse of that angle is left of the integral.
+_RESOLVED, _PANELS = 1000.0, 600
 
 
 class Nodes(NamedTuple):
-    """`turned` holds the frequencies at which the delays are taken."""
+    """`fading` is a further weight for the slopes in the delays, whose integrand decays slowly."""
 
     points: Array
     blocks: Array
-    turned: Vector
     weights: Vector
+    fading: Vector
 
 
 def _panels(edges: Vector) -> tuple[Vector, Vector]:
@@ -35,17 +32,11 @@ def nodes(loop: PortedLoop, found: Sweep) -> Nodes:
     """On samples, the trapezoidal rule over their range. Otherwise Gauss's on the sweep's cells."""
     w = found.frequencies
     if loop.samples is not None:
-        return Nodes(*loop.boundary(w), w, np.convolve(np.diff(w), [0.5, 0.5]))
+        return Nodes(*loop.boundary(w), np.convolve(np.diff(w), [0.5, 0.5]), np.ones(len(w)))
     end = _RESOLVED * loop.rate
-    near, weights = _panels(np.union1d(w[w < end], np.arange(0, end, _PANEL_ANGLE * loop.rate)))
-    last = np.arange(0, end, _PANEL_ANGLE * loop.rate)[-1]
-    last = max(last, w[w < end][-1])
+    near, weights = _panels(np.union1d(w[w < end], np.linspace(0, end, _PANELS)))
     # In the variable 1/ω, the gain of a strictly proper system is smooth up to zero.
-    far, shares = _panels(np.concatenate([[0.0], 1 / w[w > last][::-1], [1 / last]]))
-    turned = (1 / far[:, None] + _OFFSETS * loop.rate).ravel()
-    frequencies = np.append(near, np.repeat(1 / far, len(_OFFSETS)))
-    turned, weights = (
-        np.append(near, turned),
-        np.append(weights, np.outer(shares / far**2, _WINDOW)),
-    )
-    return Nodes(1j * frequencies, loop.blocks(loop.delays(1j * turned)), turned, weights)
+    far, shares = _panels(np.union1d(1 / w[w > end], np.linspace(0, 1 / end, _PANELS)))
+    frequencies = np.append(near, 1 / far)
+    fading = np.exp(-(np.minimum(2 * frequencies / end, 3.0) ** 4))
+    return Nodes(*loop.boundary(frequencies), np.append(weights, shares / far**2), fading)

@@ -12,18 +12,21 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from bmilang.numerics.arrays import Array, Vector
+from bmilang.numerics.arrays import EPS, Array, Vector
 from bmilang.numerics.ported.asymptote import direct_parts, neutral_abscissa
-from bmilang.numerics.ported.enclosure import count_roots
+from bmilang.numerics.ported.enclosure import ON_LINE, count_roots
 from bmilang.numerics.ported.loop import PortedLoop, solved
 
-FIRST_ORDER = 12
+FIRST_ORDER, _SPARE_ORDER = 12, 5
 # The order is doubled for as long as the matrix stays this small.
 _MOST_STATES = 1000
 # Up to |s| T = N/3 an approximant of order N ≥ 12 is exact to rounding.
 _EXACT_REACH = 1 / 3
-_NEWTON_STEPS, _SETTLED = 20, 1e-9
+# Relative to a root: Newton's last step; the rounding that calls for one; what is the same root.
+_SETTLED, _BLURRED, _SAME = 1e-9, 1e-11, 1e-6
+_NEWTON_STEPS = 20
 # The count is made these shares of the abscissa to its right. Roots that meet, as they do at an
 # optimum, need the wider ones.
 _CLEARANCES, _CELLS = (1e-6, 1e-4, 1e-2, 0.1), 4000
@@ -48,11 +51,13 @@ def legendre_delay(order: int) -> tuple[Array, Vector, Vector]:
 
 
 def _approximated(loop: PortedLoop, order: int) -> Array:
-    n, S, times = loop.states, loop.balanced, np.maximum(loop.times, 1e-9 / loop.rate)
-    A, B, C = legendre_delay(order)
-    rates = np.diag(1 / times)
-    into, out = np.kron(rates, B[:, None]), np.kron(np.eye(len(times)), C[None])
-    own = np.kron(rates, A) + into @ S[n:, n:] @ out
+    """A shorter delay is as exact at a lower order."""
+    n, S = loop.states, loop.balanced
+    orders = np.minimum(order * loop.times * loop.rate + _SPARE_ORDER, order).round().astype(int)
+    each = [(*legendre_delay(k), time) for k, time in zip(orders, loop.times, strict=True)]
+    into = scipy.linalg.block_diag(*(B[:, None] / time for _, B, _, time in each))
+    out = scipy.linalg.block_diag(*(C[None] for _, _, C, _ in each))
+    own = scipy.linalg.block_diag(*(A / time for A, _, _, time in each)) + into @ S[n:, n:] @ out
     return np.block([[S[:n, :n], S[:n, n:] @ out], [into @ S[n:, :n], own]])
 
 
@@ -64,7 +69,7 @@ def _derivative(loop: PortedLoop, delays: Array) -> Array:
 
 
 def _settled(loop: PortedLoop, points: Array) -> Array:
-    """The roots that Newton's method on det F reaches from these points."""
+    """The roots that Newton's method on det F reaches from these points; NaN for none."""
     points, moving = points.copy(), np.arange(len(points))
     for _ in range(_NEWTON_STEPS):
         if not len(moving):
@@ -76,8 +81,8 @@ def _settled(loop: PortedLoop, points: Array) -> Array:
         steps = np.where(abs(delays).max(axis=1) < 1e100, np.nan_to_num(1 / slopes), np.nan)
         points[moving] -= steps
         moving = moving[abs(steps) > _SETTLED * abs(points[moving])]
-    points = np.delete(points, moving)
-    return points[np.isfinite(points)]
+    points[moving] = np.nan
+    return points
 
 
 def has_delayed_loop(loop: PortedLoop) -> bool:
@@ -92,19 +97,23 @@ def has_delayed_loop(loop: PortedLoop) -> bool:
 @np.errstate(all="ignore")
 def rightmost_roots(loop: PortedLoop, count: int, order: int = FIRST_ORDER) -> Roots:
     """The quick answer, with about `count` roots."""
-    loop = loop.without_channel()
+    loop = loop.without_channel().without_zero_delays()
     found = loop.poles
     if has_delayed_loop(loop):
         found = np.linalg.eigvals(_approximated(loop, order)) + 0j
-        found = found[found.imag >= 0]
+        found, rounding = found[found.imag >= 0], EPS * abs(found).max()
         is_exact = abs(found) <= _EXACT_REACH * order * loop.rate
         others, found = found[~is_exact], found[is_exact]
+        # Beside a very short delay, the slow eigenvalues have lost digits.
+        is_blurred = rounding > _BLURRED * abs(found)
+        sharper = _settled(loop, found[is_blurred])
+        found[is_blurred] = np.where(np.isfinite(sharper), sharper, found[is_blurred])
         others = others[np.argsort(-others.real)[: count + 2]]
         if len(found) >= count:
             others = others[others.real > np.sort(found.real)[-count] - loop.rate]
         for root in _settled(loop, others):
             root = complex(root.real, abs(root.imag) * (abs(root.imag) > _SETTLED * abs(root)))
-            if not (abs(found - root) <= 1e3 * _SETTLED * abs(root)).any():
+            if np.isfinite(root) and not (abs(found - root) <= _SAME * abs(root)).any():
                 found = np.append(found, root)
     found = found[found.imag >= 0]
     found = found[np.argsort(-found.real, kind="stable")[:count]]
@@ -113,6 +122,7 @@ def rightmost_roots(loop: PortedLoop, count: int, order: int = FIRST_ORDER) -> R
 
 def proved_roots(loop: PortedLoop, count: int, order: int = FIRST_ORDER) -> Roots:
     """With a count that shows no root to lie right of the abscissa, but for a small clearance."""
+    loop = loop.without_channel().without_zero_delays()
     while True:
         found = rightmost_roots(loop, count, order)
         if not has_delayed_loop(loop):
@@ -135,7 +145,7 @@ def _roots_beyond(loop: PortedLoop, abscissa: float) -> int | None:
     for share in _CLEARANCES:
         # A stable loop is counted on a line that is stable too.
         size = -abscissa if abscissa < 0 else max(abscissa, 1e-3 * loop.rate)
-        if (found := count_roots(loop, abscissa + share * size, _CELLS)) is not None:
+        if (found := count_roots(loop, abscissa + share * size, _CELLS)) not in (None, ON_LINE):
             return found
     return None
 

@@ -28,7 +28,7 @@ def step_response(loop: PortedLoop, times: Vector) -> tuple[Array, float]:
 
     The error is an estimate, relative to the largest output.
     """
-    loop = _without_zero_delays(loop)
+    loop = loop.without_zero_delays()
     end = float(times.max(initial=0.0)) or 1 / loop.rate
     jumps, step = _jumps(loop, end), end / _FIRST_STEPS
     shortest = loop.times.min(initial=np.inf)
@@ -42,19 +42,15 @@ def step_response(loop: PortedLoop, times: Vector) -> tuple[Array, float]:
     return outputs, float(error)
 
 
-def _without_zero_delays(loop: PortedLoop) -> PortedLoop:
-    S, gone = loop.balanced, loop.states + np.flatnonzero(loop.times == 0)
-    rows, columns = (np.delete(np.arange(size), gone) for size in S.shape)
-    through = np.linalg.solve(np.eye(len(gone)) - S[np.ix_(gone, gone)], S[np.ix_(gone, columns)])
-    rest = S[np.ix_(rows, columns)] + S[np.ix_(rows, gone)] @ through
-    return PortedLoop(rest, loop.states, loop.times[loop.times > 0])
-
-
 def _jumps(loop: PortedLoop, end: float) -> list[tuple[float, Array]]:
     """When the inputs (q, w) of M jump, and by how much for a step on each w."""
     n, d, S = loop.states, len(loop.times), loop.balanced
     inputs = S.shape[1] - n
-    waiting, queue, found = {0: np.eye(inputs, inputs - d, -d)}, [(0.0, 0)], []
+    waiting, queue, found = (
+        {0: np.eye(inputs, inputs - d, -d)},
+        [(0.0, 0)],
+        list[tuple[float, Array]](),
+    )
     largest = np.zeros(d)
     while queue and len(found) < _MOST_JUMPS:
         time, key = heapq.heappop(queue)
@@ -123,7 +119,7 @@ def _simulated(
         advances @ x[at] + helds @ stairs[at] + helds[..., :d] @ q[at] + slopeds[..., :d] @ slopes
     )
     reached = np.searchsorted(when, times + _NEGLIGIBLE * times.max(initial=0.0), side="right")
-    for k in np.flatnonzero(np.isin(at, cells)):
+    for k in np.flatnonzero(np.isin(at, cells)).tolist():
         inside = np.flatnonzero(cells[: reached[k]] == at[k])
         if len(inside):
             states[k] += (_holds(loop, times[k] - when[inside])[1] @ sizes[inside]).sum(axis=0)

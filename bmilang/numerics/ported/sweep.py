@@ -22,6 +22,8 @@ _MOST_POINTS, _MOST_ROUNDS = 2000, 14
 _NEAR_TOP, _LONGEST_RIPPLE = 0.9, 200.0
 # With det(I - |M_pq|) above this, the return difference stays in the right half-plane or near it.
 _QUIET = 0.2
+# A margin of decay is at most this share of the rate of the longest delay.
+_LARGEST_MARGIN = 1e-7
 # A peak is located by so many rounds of these trials between its neighbours.
 _ZOOMS, _TRIALS = 3, np.linspace(0.0, 1.0, 9)
 
@@ -72,6 +74,14 @@ def sweep(loop: PortedLoop, hints: Vector | tuple[()] = ()) -> Sweep:
     # The argument principle: the phase returns to zero at infinity, unless there are roots.
     roots = (np.angle(np.exp(1j * found.logs[-1].imag)) - turned) / np.pi
     return Sweep(w, found.gains, bool(abs(roots) < 0.5 and found.is_quiet[-1]))
+
+
+def has_slow_root(loop: PortedLoop, margin: float) -> bool:
+    """Whether a real root is right of -margin. That of a fading integral gain raises no peak."""
+    if loop.samples is not None:
+        return False
+    point = np.array([-min(margin, _LARGEST_MARGIN * loop.rate) + 0j])
+    return not np.linalg.slogdet(loop.pencil(point, loop.blocks(loop.delays(point)))[0])[0].real > 0
 
 
 def first_grid(loop: PortedLoop, hints: Vector | tuple[()] = ()) -> Vector:

@@ -94,5 +94,7 @@ def exp(X: Any) -> Any:
             "any other response by its samples, with bl.frd."
         )
     slope, offset = [np.zeros((1, 1)), *listed][-2:]
+    if not isinstance(slope := folded(slope), Expression) and slope.item() > 0:
+        raise ModelError("exp(T * s) would look into the future; a delay is exp(-T * s).")
     G = delay(0.0 - slope)
     return G if vanishes(offset) else G * folded(elementary.exp(offset))

@@ -82,7 +82,7 @@ def pade(delay: Any, order: int = 1) -> Any:
     n = int(order) if time else 0
     den = _unit_denominator(n) / time ** np.arange(n + 1)
     result = Pade(((den * (-1.0) ** np.arange(n, -1, -1)).tolist(), den.tolist()))
-    result._system = system  # type: ignore[assignment]
+    result._system = system
     return result
 
 

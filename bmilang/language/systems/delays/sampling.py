@@ -42,7 +42,7 @@ def sampled_delays(system: System, dt: float, step: float, method: str) -> State
         )
     if method in BILINEAR:
         lines = [StateSpace._of(_whole(delay, dt, method)) for delay in ported.delays]
-        rational = sampled(StateSpace(*ported.realisation), dt, step, method)  # type: ignore[call-arg]
+        rational = sampled(StateSpace(*ported.realisation), dt, step, method)
         return lft(append(*lines), rational, len(lines), len(lines))
     generic = ported.at(graph.generic_point(ported.matrix.variables()))
     if generic is None or has_delayed_loop(generic):
@@ -55,7 +55,7 @@ def sampled_delays(system: System, dt: float, step: float, method: str) -> State
     if len(terms) < 2 or holds_expression(list(G)):
         return G
     # Paths that share a part have each a copy of its states.
-    return StateSpace(*minimal(tuple(map(dense, G)), True, None), dt)  # type: ignore[arg-type, call-arg]
+    return StateSpace(*minimal(tuple(map(dense, G)), True, None), dt)  # type: ignore[arg-type]
 
 
 def _whole(delay: Delay, dt: float, method: str) -> Any:
