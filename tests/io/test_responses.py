@@ -15,7 +15,10 @@ DB, DEGREES = 20 * np.log10(abs(G)), np.angle(G, deg=True)
 
 
 def table(header, *columns, between=",", decimal="."):
-    rows = (between.join(f"{x:.12g}".replace(".", decimal) for x in row) for row in zip(*columns, strict=True))
+    rows = (
+        between.join(f"{x:.12g}".replace(".", decimal) for x in row)
+        for row in zip(*columns, strict=True)
+    )
     return "\n".join([header, *rows, ""])
 
 
@@ -31,11 +34,25 @@ def assert_is_the_response(system, expected=G):
         table("phase_rad\tomega\tabs", np.angle(G), W, abs(G), between="\t"),
         table("Freq [kHz];Real;Imag", F / 1e3, G.real, G.imag, between=";", decimal=","),
         table("# w (rad/s)  Re(G)  Im(G)", W, G.real, G.imag, between="  "),
-        table("% Sweep of 3 May\n% Frequency (Hz), Ch 1 Magnitude (dB), Ch 1 Phase (°)", F, DB, DEGREES),
+        table(
+            "% Sweep of 3 May\n% Frequency (Hz), Ch 1 Magnitude (dB), Ch 1 Phase (°)",
+            F,
+            DB,
+            DEGREES,
+        ),
         table("Points,6\nStart,0.125,Hz\n\nFrequency,Gain,Phase\nHz,dB,deg", F, DB, DEGREES),
-        table("#,Frequency (Hz),Amplitude (Vpp),Gain (dB),Phase (°)", range(6), F, 0 * F, DB, DEGREES),
+        table(
+            "#,Frequency (Hz),Amplitude (Vpp),Gain (dB),Phase (°)", range(6), F, 0 * F, DB, DEGREES
+        ),
         table("BEGIN\nFreq(Hz),S21(DB),S21(DEG),Coherence", F, DB, DEGREES, 0 * F + 1) + "END\n",
-        table("Frequency (Hz);Trace 1: Gain: Real ();Trace 1: Gain: Imaginary ();Trace 1: Gain: Magnitude (dB)", F, G.real, G.imag, DB, between=";"),
+        table(
+            "Frequency (Hz);Trace 1: Gain: Real ();Trace 1: Gain: Imaginary ();Trace 1: Gain: Magnitude (dB)",
+            F,
+            G.real,
+            G.imag,
+            DB,
+            between=";",
+        ),
     ],
     ids=range(9),
 )

@@ -77,7 +77,9 @@ def test_the_winding_agrees_with_the_poles(seed):
     w = np.geomspace(1e-3, np.pi / dt, 500) if dt else rate * W
     G = bl.frd(model, w, unstable_poles=unstable)
     for _ in range(4):
-        direct, integral = rng.normal(size=(2, m, p)) * 10 ** rng.uniform([-1, -6], 0)[:, None, None]
+        direct, integral = (
+            rng.normal(size=(2, m, p)) * 10 ** rng.uniform([-1, -6], 0)[:, None, None]
+        )
         K = (direct + integral * (rate / s) if p == m else direct * (rate / (s + rate))) / gain
         K = bl.c2d(K, dt, "tustin") if dt else K
         assert is_stable(G, K) == is_stable(model, K)
@@ -160,7 +162,10 @@ def test_a_search_keeps_its_crossover_within_the_band():
 def test_the_largest_integral_gain_for_heat_conduction(derivative, best):
     """Hast, Åström, Bernhardsson and Boyd, PID design by convex-concave optimization."""
     w = np.geomspace(1e-2, 1e3, 800)
-    G, (kp, ki, kd) = bl.frd(np.exp(-np.sqrt(1j * w)), w), (bl.Variable(value=0.1) for _ in range(3))
+    G, (kp, ki, kd) = (
+        bl.frd(np.exp(-np.sqrt(1j * w)), w),
+        (bl.Variable(value=0.1) for _ in range(3)),
+    )
     L = G * (kp + ki / s + kd * s if derivative else kp + ki / s)
     limits = [bl.hinf_norm(bl.feedback(1, L)) <= 1.4, bl.hinf_norm(bl.feedback(L)) <= 1.4]
     result = bl.Problem(bl.Maximize(ki), limits).solve(starts=1)

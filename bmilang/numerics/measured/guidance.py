@@ -23,7 +23,10 @@ def guided_growth(
     n = states
     a, b, c, d = (scipy.linalg.block_diag(*parts) for parts in zip(*guides, strict=True))
     # The loop's A is constant + into · K · out_of, where K is the matrix closed around d.
-    direct, into = scipy.linalg.block_diag(np.zeros((n, n)), d), scipy.linalg.block_diag(np.eye(n), b)
+    direct, into = (
+        scipy.linalg.block_diag(np.zeros((n, n)), d),
+        scipy.linalg.block_diag(np.eye(n), b),
+    )
     try:
         into = into @ np.linalg.inv(np.eye(len(matrix)) - matrix @ direct)
         out_of = scipy.linalg.block_diag(np.eye(n), c)
@@ -40,4 +43,6 @@ def guided_growth(
     u, v = left[:, k].conj(), right[:, k]
     # The slope of a simple eigenvalue: Golub and Van Loan, Matrix computations, section 7.2.2.
     slopes = np.outer(u @ into, out_of @ v) / (u @ v) / (poles[k] if discrete else 1.0)
-    return max(float(rates[k].real), 0.0) / unit, np.nan_to_num(slopes.real / unit, posinf=0, neginf=0)
+    return max(float(rates[k].real), 0.0) / unit, np.nan_to_num(
+        slopes.real / unit, posinf=0, neginf=0
+    )
