@@ -50,7 +50,8 @@ def _is_response(source: str, args: Namespace) -> bool:
 
 def _of_response(source: str, args: Namespace, is_weighted: bool) -> Plant:
     options = {flag: getattr(args, flag) for flag in ("dt", "struct", *_OF_RESPONSE)}
-    G = frd(source, **options | {"stabilised_by": _system(args, "stabilised_by")})
+    options["stabilised_by"] = _system(args, "stabilised_by")
+    G = frd(source, **options)
     if not is_weighted and None in (args.ncon, args.nmeas):
         raise InputError(
             f"{source} is a measured response with {G.ninputs} inputs and {G.noutputs} outputs; "

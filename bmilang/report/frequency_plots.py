@@ -32,7 +32,7 @@ class _Curve(NamedTuple):
     """A sample of an uncertain system is `is_faint`."""
 
     name: str
-    index: int
+    number: int
     system: System
     is_faint: bool = False
 
@@ -73,7 +73,7 @@ def bode(system: Any, controller: Any = None, *, band: Any = None, ax: Axes | No
         w, G = found[k] if is_done else resolved(curve.system, whole if is_free else band)
         entries = _largest(found[max(j for j in found if j <= k)][1])
         for count, (i, j) in enumerate(entries):
-            colour = count if is_single else curve.index
+            colour = count if is_single else curve.number
             look = _look(curve, colour, 1.8 if len(entries) == 1 else 1.0)
             look["linestyle"] = _STYLES[count // len(COLOURS) if is_single else 0]
             name = f"[{i}, {j}]" if is_single and G[0].size > 1 else curve.name * (not count)
@@ -118,7 +118,7 @@ def nyquist(
     for curve in curves:
         w, L = resolved(curve.system, band)
         loci = _loci(L)
-        look = _look(curve, curve.index, 1.6 if L[0].size == 1 else 1.0)
+        look = _look(curve, curve.number, 1.6 if L[0].size == 1 else 1.0)
         lines = ax.plot(loci.real, loci.imag, **look)
         if curve.is_faint:
             continue
@@ -174,7 +174,7 @@ def _cases(item: Any, controller: Any) -> list[System]:
             return [numeric]
         plant = with_values(Plant.from_system(system, system.noutputs, system.ninputs))
     K = None if controller is None else numeric_controller(plant, controller)
-    systems = [loop_gain(case_of(plant, {}), K)]
+    systems: list[System] = [loop_gain(case_of(plant, {}), K)]
     if uncertainty_of(plant):
         w = resolved(systems[0])[0]
         systems += [loop_gain(case, K) for case in random_cases(plant, _FAN, (w[0], w[-1]))]

@@ -95,7 +95,7 @@ def test_what_needs_a_model_says_so():
         lambda: bl.plot.step_response(plant, 1.0),
         lambda: bl.save_controller(plant.to_system(), "never.mat"),
     ):
-        with pytest.raises(bl.BmilangError, match="has none|has no"):
+        with pytest.raises(bl.BmilangError, match="has no"):
             refused()
     with pytest.raises(bl.ModelError, match=r"pade\(G, order\)"):
         bl.synthesize(bl.mixed_sensitivity(bl.delay(1.0), 1), "full")

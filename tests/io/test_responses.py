@@ -46,7 +46,8 @@ def assert_is_the_response(system, expected=G):
         ),
         table("BEGIN\nFreq(Hz),S21(DB),S21(DEG),Coherence", F, DB, DEGREES, 0 * F + 1) + "END\n",
         table(
-            "Frequency (Hz);Trace 1: Gain: Real ();Trace 1: Gain: Imaginary ();Trace 1: Gain: Magnitude (dB)",
+            "Frequency (Hz);Trace 1: Gain: Real ();Trace 1: Gain: Imaginary ();"
+            "Trace 1: Gain: Magnitude (dB)",
             F,
             G.real,
             G.imag,
@@ -91,9 +92,10 @@ def test_a_matrix_by_the_indices_in_its_header():
         (table("Hz,dB,deg", F, DB, DB), {"columns": "Hz dB"}, "3 columns, not 2"),
         (table("Hz,dB,deg", F, DB, DB) + "20,1\n", {}, "line 8"),
         (table("Hz,dB,deg", F, DB, DB) + "20,1,x\n", {}, "line 8.*not a real number"),
+        (table("Hz,dB,deg\n,1,2", F, DB, DB), {}, "line 2.*not a real number"),
         (2 * table("Hz,dB,deg", F, DB, DB), {}, "line 8.*each sweep"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_nothing_is_guessed(text, options, message):
     with pytest.raises(bl.InputError, match=message):

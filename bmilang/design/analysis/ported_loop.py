@@ -89,6 +89,6 @@ class PortedClosedLoop:
 
     def singular_values(self, frequencies: Vector) -> Array:
         G = response_of(self.system, frequencies)
-        is_finite = np.isfinite(G).all(axis=(1, 2))[:, None]
+        is_finite = np.reshape(np.isfinite(G).all(axis=(1, 2)), (-1, 1))
         values = np.linalg.svd(np.where(is_finite[:, None], G, 0), compute_uv=False)
         return np.where(is_finite, values, np.inf)

@@ -175,8 +175,8 @@ def _require_possible(task: Design, order: Any) -> None:
             )
         if is_measured and task.objective not in NORMS:
             raise ModelError(
-                f'A measured plant has no poles for objective="{task.objective}". Use "hinf", whose '
-                "finite value implies stability; a generous target=... stops it early."
+                f'A measured plant has no poles for objective="{task.objective}". Use "hinf", '
+                "whose finite value implies stability; a generous target=... stops it early."
             )
 
 

@@ -59,7 +59,8 @@ class Result:
         The least distance by which a `strict` constraint holds.
     check : str
         ``proof``, or ``sampled`` for a large sparse loop that was checked at chosen frequencies,
-        for a measured response, and for uncertain parameters whose worst case was only searched for.
+        for a measured response, and for uncertain parameters whose worst case was only
+        searched for.
     method, iterations, seconds, history, message
         What ran, for how long, and what it has to say.
     bound, gap : float or None

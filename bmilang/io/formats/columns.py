@@ -50,7 +50,13 @@ def parse_columns(text: str) -> Columns:
     numeric = [layout for layout in layouts if len(layout) > 1]
     usual = max(dict.fromkeys(numeric), key=numeric.count)
     places = [k for k, layout in enumerate(layouts) if len(layout) > 1 and layout[0] == usual[0]]
-    rows = rows[places[0] : places[-1] + 1]
+    # A row at either end whose first cell is spoiled must not pass for one of those.
+    first, last = places[0], places[-1]
+    while first and layouts[first - 1] == usual[1:]:
+        first -= 1
+    while layouts[last + 1 : last + 2] == [usual[1:]]:
+        last += 1
+    rows = rows[first : last + 1]
     for row in rows:
         if len(row.cells) <= usual[-1] or not any(map(is_numeric, row.cells)):
             raise InputError(

@@ -128,10 +128,10 @@ def _from_arrays(fields: Fields, unit: str, is_timed: bool) -> Measurement:
         unit = stated
     omega, G = frequencies(items, unit, _NAME_ARRAYS), response(items, _NAME_ARRAYS)
     is_object = isinstance(fields.entries, SystemObject)
-    if not is_object and (stated := own_period(fields)) and not is_timed:
+    if not is_object and (step := own_period(fields)) and not is_timed:
         raise InputError(
-            f"the file states a sample time of {stated:g}, which may be the analyser's or the "
-            f"plant's; give dt={stated:g} for a sampled plant, or dt=0"
+            f"the file states a sample time of {step:g}, which may be the analyser's or the "
+            f"plant's; give dt={step:g} for a sampled plant, or dt=0"
         )
     dt, delays = own_period(fields), read_delays(fields)
     if not delays.are_none and G.shape[-1] == len(omega):

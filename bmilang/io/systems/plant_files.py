@@ -255,7 +255,7 @@ def _partition(blocks: _Blocks, ncon: int | None, nmeas: int | None) -> _Blocks:
     if ncon is None and nmeas is None and (D is None or largest_entry(D) == 0):
         return {"B2": B, "C2": C}
     _require_counts(inputs, outputs, ncon, nmeas)
-    return _split({"B": B, "C": C, "D": D}, inputs - ncon, outputs - nmeas)  # type: ignore[operator]
+    return _split({"B": B, "C": C, "D": D}, inputs - ncon, outputs - nmeas)
 
 
 def _require_counts(inputs: int, outputs: int, ncon: int | None, nmeas: int | None) -> None:

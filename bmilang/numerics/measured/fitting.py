@@ -77,7 +77,7 @@ def _located(s: Array, F: Array, weights: Vector, count: int, unstable: int) -> 
     for _ in range(_RELOCATIONS):
         basis = _basis(s, poles) * weights[:, None]
         own = np.linalg.qr(_real(basis))[0]
-        # The residues of each entry are projected out, which leaves those of the weighting function.
+        # Each entry's residues are projected out, which leaves those of the weighting function.
         parts = [_real(np.column_stack([-f[:, None] * basis, f * weights])) for f in F.T]
         system = np.vstack([part - own @ (own.T @ part) for part in parts])
         A, b = _modal(poles)

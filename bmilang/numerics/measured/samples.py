@@ -49,7 +49,7 @@ class Samples:
         return np.where(np.isfinite(slopes), slopes, 0.0)
 
     def low_changes(self) -> Array:
-        """Two ways in which `at_zero` may be off: by what is left of the phase, and of the trend."""
+        """An `at_zero` that was not measured may be off by the phase, or the trend, still left."""
         first = self.values[0]
         if (self.at_zero != first.real).any():
             return np.zeros((2, *first.shape))

@@ -52,7 +52,7 @@ class _Values(NamedTuple):
 
 @np.errstate(all="ignore")
 def sweep(loop: PortedLoop, hints: Vector | tuple[()] = ()) -> Sweep:
-    """At the samples and at resonances between them; or else on a grid that resolves the winding."""
+    """At the samples and the resonances between; or else on a grid that resolves the winding."""
     if loop.samples is not None:
         w = loop.samples.frequencies
         if loop.count.roots:
