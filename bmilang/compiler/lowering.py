@@ -10,7 +10,7 @@ from bmilang.compiler.criteria.base import Criterion
 from bmilang.compiler.criteria.black_box import FiniteDifferences
 from bmilang.compiler.criteria.combined import Highest, Mapped, Multiplied, Total
 from bmilang.compiler.criteria.loop import FullLoopCriterion, LoopCriterion
-from bmilang.compiler.criteria.polynomial import TopEigenvalue, TopEntry
+from bmilang.compiler.criteria.polynomial import TopEigenvalue, TopEntry, top_entry
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
 from bmilang.language.constraints import Constraint
@@ -74,7 +74,7 @@ class Lowering:
         parts = [self.criterion(part) for part in _distinct_parts(measure)]
         match measure:
             case LargestEntry():
-                return TopEntry(self.operator(measure.expression))
+                return top_entry(self.operator(measure.expression))
             case LambdaMax():
                 return TopEigenvalue(self.operator(measure.expression))
             case LoopMeasure():

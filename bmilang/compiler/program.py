@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.compiler.corners import Loop
 from bmilang.compiler.criteria.base import Criterion
-from bmilang.compiler.criteria.combined import Mapped, highest
+from bmilang.compiler.criteria.combined import Mapped
 from bmilang.compiler.criteria.loop import LoopCriterion
-from bmilang.compiler.criteria.polynomial import TopEigenvalue, TopEntry
+from bmilang.compiler.criteria.polynomial import Bounds, TopEigenvalue, TopEntry, top_entry
 from bmilang.compiler.equalities import eliminate_equalities, feedthroughs
 from bmilang.compiler.lowering import Lowering, margin_of
 from bmilang.compiler.model import Model, factors_in, is_linear
@@ -22,7 +23,7 @@ from bmilang.compiler.space import Space
 from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint, Inequality
 from bmilang.language.expressions.algebra import gather
 from bmilang.language.expressions.expression import Expression
-from bmilang.language.expressions.graph import Point, evaluate_with_magnitude
+from bmilang.language.expressions.graph import Point, evaluate_with_magnitude, variables_of
 from bmilang.language.expressions.nodes import Constant
 from bmilang.language.expressions.variable import Variable
 from bmilang.language.measures.base import LargestEntry, MeasureBound
@@ -35,6 +36,8 @@ from bmilang.numerics.systems.open_loop import OpenLoop
 
 # A scaled nonlinear equality counts as met within this.
 _EQUALITY_SLACK = 1e-10
+# Beyond this, a controller is a matrix of gains rather than a structure with a few parameters.
+MOST_PARAMETERS = 50
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Block:
 
     @property
     def criterion(self) -> Criterion:
-        top = TopEigenvalue(self.operator) if self.is_matrix else TopEntry(self.operator)
+        top = TopEigenvalue(self.operator) if self.is_matrix else top_entry(self.operator)
         return Mapped(top, self.weight, self.margin)
 
 
@@ -74,7 +77,8 @@ class Program:
     """Minimise `objective` subject to `constraints` ≤ 0, `equalities` = 0 and `space.bounds`.
 
     `blocks` holds the constraints that are expressions, for solvers that use their derivatives.
-    Each row of `shapes` is a plausible size for the entries of x.
+    Each row of `shapes` is a plausible size for the entries of x. A structured controller has
+    `knees`, as in `Scaling`.
     """
 
     model: Model
@@ -84,6 +88,7 @@ class Program:
     blocks: tuple[Block, ...]
     equalities: tuple[Block, ...]
     shapes: Array
+    knees: Vector | None = None
 
     @property
     def cost(self) -> Operator | None:
@@ -102,11 +107,8 @@ class Program:
     @cached_property
     def box(self) -> Criterion | None:
         """The bounds on x as a constraint."""
-        sides = [
-            TopEntry(Operator.of(side, self.space))
-            for side in bound_expressions(self.space, self.space.kept, self.space.scale)
-        ]
-        return highest(sides) if sides else None
+        bounds = Bounds(*self.space.bounds)
+        return bounds if len(bounds.limits) else None
 
     @cached_property
     def conditions(self) -> list[Criterion]:
@@ -199,12 +201,15 @@ def compile_program(
     eigenvalues = [m.expression for m in measures if isinstance(m, LambdaMax)]
     entries = [m.expression for m in measures if isinstance(m, LargestEntry)]
     matrices = [c.expression for c in written] + eigenvalues
-    space, weights, shapes = (
-        scale_space(space, matrices, gains, near or {}, entries)
+    space, weights, shapes, knees = (
+        scale_space(space, matrices, gains, near or {}, entries, _structured(space, loops))
         if model.units is None
         else in_given_units(space, model.units, len(matrices))
     )
-    lowering = Lowering(Tape(space), loops, projected, projections or {})
+    tape = Tape(space)
+    if knees is not None:
+        loops = {m: _at_typical_gain(loop, Operator(m._form[1], tape)) for m, loop in loops.items()}
+    lowering = Lowering(tape, loops, projected, projections or {})
     blocks = [
         Block(c, lowering.operator(c.expression), weight, margin_of(c, weight))
         for c, weight in zip(written, weights, strict=False)
@@ -220,7 +225,24 @@ def compile_program(
         inequalities,
         tuple(b for b in blocks if isinstance(b.constraint, Equality)),
         shapes,
+        knees,
     )
+
+
+def _structured(space: Space, loops: Mapping[LoopMeasure, OpenLoop]) -> list[Loop]:
+    """The loops that x acts on; none if it is one matrix of gains, or a controller's matrices."""
+    tuned = {m: loop for m, loop in loops.items() if m._form[1].size and m._form[1].degree > 0}
+    gains = [m._form[1] for m in tuned]
+    is_matrix = len(variables_of(gains)) == 1 or all(m._form[0].idle.any() for m in tuned)
+    if not 0 < space.size <= MOST_PARAMETERS or (is_matrix and all(K.degree == 1 for K in gains)):
+        return []
+    tape = Tape(space)
+    return [Loop(Operator(m._form[1], tape), loop, m.system.dt) for m, loop in tuned.items()]
+
+
+def _at_typical_gain(loop: OpenLoop, gain: Operator) -> OpenLoop:
+    K = gain.value(gain.space.clip(np.ones(gain.space.size)))
+    return loop.conditioned(K).with_split_poles() if K.size and np.isfinite(K).all() else loop
 
 
 def bound_expressions(space: Space, entries: Array, units: Vector) -> list[Expression]:

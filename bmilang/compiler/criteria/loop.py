@@ -104,6 +104,9 @@ class LoopCriterion(Criterion):
     def _in_x(self, model: LocalModel | None, x: Vector) -> LocalModel | None:
         if model is None or not (np.isfinite(model.levels).all() and np.isfinite(model.rows).all()):
             return None
+        if self._affine is None and len(model.rows) > len(x):
+            jacobian = self.gain.jacobian(x).reshape(len(x), model.rows.shape[1])
+            return model.with_rows(model.rows @ jacobian.T)
         return model.with_rows(self._pull_back(x, model.rows))
 
     def batch(self, X: Array, lanes: Array) -> tuple[Vector, Array]:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
 
 from bmilang.compiler.criteria.base import Criterion, Cut
 from bmilang.compiler.operators.operator import Operator
+from bmilang.language.expressions.functions import TopSum
 from bmilang.numerics.arrays import Array, Vector
-from bmilang.numerics.tangent.local_model import Cone, LocalModel, packing
+from bmilang.numerics.tangent.local_model import Cone, LocalModel, add_models, packing
 
 # From this size on, a partial eigendecomposition beats NumPy's batched full one.
 _PARTIAL_FROM = 24
@@ -137,3 +138,58 @@ class TopEntry(_OfOperator):
             return None
         leading = np.argsort(-entries, kind="stable")[: multiplicity**2]
         return LocalModel.planes(entries[leading], self.operator.project(x, *self._units(leading)))
+
+
+class TopOfSpectra(TopEntry):
+    """A scalar that holds largest singular values or eigenvalues, which may be repeated."""
+
+    def __init__(self, operator: Operator, spectra: Sequence[tuple[TopSum, Operator]]) -> None:
+        super().__init__(operator)
+        self.spectra = spectra
+
+    def local_model(
+        self, x: Vector, multiplicity: int = 8, enriched: bool = False
+    ) -> LocalModel | None:
+        value, one = self.value(x), np.ones((1, 1))
+        if value == math.inf:
+            return None
+        gradient, blocks = self.operator.adjoint(x, one), []
+        for node, inner in self.spectra:
+            # One that is subtracted is concave, and any of its slopes leads downhill.
+            if (weight := self.operator.slope_in(x, node).item()) > 0:
+                M, J = inner.value(x), inner.jacobian(x)
+                gradient = gradient - weight * (J * node.slopes(M)).sum(axis=(1, 2))
+                U, values, Vt = node.leading(M, multiplicity)
+                block = LocalModel.block(values, (U.T @ J @ Vt.T).transpose(1, 2, 0))
+                blocks.append(block.mapped(weight, -weight * values[0]))
+        return add_models([*blocks, LocalModel.planes(np.array([value]), gradient[None])])
+
+
+def top_entry(operator: Operator) -> TopEntry:
+    parts = operator.nodes() if operator.shape == (1, 1) else []
+    spectra = [(n, operator.of_part(n._args[0])) for n in parts if isinstance(n, TopSum) and n.count == 1]
+    return TopOfSpectra(operator, spectra) if spectra else TopEntry(operator)
+
+
+class Bounds(Criterion):
+    """How far x is beyond its bounds, where those leave it any room."""
+
+    def __init__(self, low: Vector, high: Vector) -> None:
+        limits = np.concatenate([-low, high])
+        sides = np.flatnonzero(np.isfinite(limits) & np.tile(low < high, 2))
+        self.limits, self.entries = limits[sides], sides % max(len(low), 1)
+        self.signs = np.where(sides < len(low), -1.0, 1.0)
+
+    def _rows(self, sides: Array, size: int) -> Array:
+        return self.signs[sides, None] * (self.entries[sides, None] == np.arange(size))
+
+    def batch(self, X: Array, lanes: Array) -> tuple[Vector, Array]:
+        excess = self.signs * X[:, self.entries] - self.limits
+        return excess.max(axis=1), self._rows(excess.argmax(axis=1), X.shape[1])
+
+    def local_model(
+        self, x: Vector, multiplicity: int = 8, enriched: bool = False
+    ) -> LocalModel | None:
+        excess = self.signs * x[self.entries] - self.limits
+        leading = np.argsort(-excess, kind="stable")[: 2 * multiplicity**2]
+        return LocalModel.planes(excess[leading], self._rows(leading, len(x)))

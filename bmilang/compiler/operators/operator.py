@@ -45,12 +45,18 @@ class Operator:
     def space(self) -> Space:
         return self._tape.space
 
+    def nodes(self) -> list[Expression]:
+        """The distinct parts of its expression that depend on x."""
+        return [self._tape.steps[slot].node for slot in self._schedule]
+
+    def of_part(self, part: Expression) -> Operator:
+        return Operator(part, self._tape)
+
     def positions(self) -> Array:
         """The entries of x that it may depend on."""
         if self.space.basis is not None:
             return np.arange(self.space.size)
-        nodes = (self._tape.steps[slot].node for slot in self._schedule)
-        own = [self.space.positions(node) for node in nodes if isinstance(node, Variable)]
+        own = [self.space.positions(node) for node in self.nodes() if isinstance(node, Variable)]
         return np.concatenate([np.zeros(0, int), *own])
 
     def value(self, x: Array) -> Array:
@@ -84,6 +90,11 @@ class Operator:
             if isinstance(node, Variable):
                 gradient[..., self.space.windows[node]] = node._unpack_adjoint(G)
         return self.space.pull_back(gradient)
+
+    def slope_in(self, x: Vector, part: Expression) -> Array:
+        """The gradient of a scalar with respect to a part of its expression."""
+        slopes = self._cotangents(x, np.ones((1, 1)))
+        return slopes.get(self._tape.slot_of(part) or 0, np.zeros(part._dims))
 
     def hessian(self, x: Vector, Z: Array) -> Array:
         """The Hessian of ⟨Z, F(x)⟩."""

@@ -37,7 +37,8 @@ __all__ = [
     "transfer_function",
 ]
 
-_LEAST_TAU = 1e-6
+# Far below any filter in any unit of time, so that it only keeps the time constant positive.
+_LEAST_TAU = 1e-15
 # Indices, bounds and the dense closed loop together take about this much for each entry of a gain.
 _BYTES_PER_ENTRY = 1000.0
 
@@ -160,7 +161,7 @@ def pid(
     ----------
     nu, ny : int
     tau : float, optional
-        The time constant of the filter. None tunes it, from 1e-6 up or within ``bounds["tau"]``.
+        The time constant of the filter. None tunes it, above zero or within ``bounds["tau"]``.
     pattern, fixed, bounds, dt
         As in `fixed_order`, for each of the three gains. ``pattern={"KD": 0}`` gives a PI
         controller, with no filter.

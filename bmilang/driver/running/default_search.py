@@ -5,18 +5,26 @@ from __future__ import annotations
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from bmilang.driver.options import Options
 from bmilang.driver.running.monitor import Monitor
 from bmilang.driver.running.multistart import gather
 from bmilang.driver.running.starts import Starts
 from bmilang.driver.running.tasks import Run, Task, confirm, confirmed
+from bmilang.numerics.arrays import Vector
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.bundle import bundle
+from bmilang.solvers.methods.sqp import sqp, P
 from bmilang.solvers.multistart.gain_penalty import RUNAWAY, GainPenalty
 from bmilang.solvers.multistart.policy import POLICY
 from bmilang.solvers.multistart.race import race
+from bmilang.solvers.multistart.relay import Relay, suits_relay
 from bmilang.solvers.multistart.start_supply import StartSupply
 from bmilang.solvers.nonsmooth.stationarity import examine_point
+
+# A confirmed value that is within this share of the quick one has missed no peak.
+_SAME_VALUE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -30,8 +38,48 @@ class Race(Task):
         if not program.space.size:
             return (yield from super().run())
         rng = self.starts.generator(self.index, 2)
-        supply = StartSupply(program, lambda k: self.starts(self.index + k), rng, self.quota)
-        winner = yield from race(program, supply, self.settings)
+        found = (yield from self._relayed(rng)) if suits_relay(program) else None
+        if found is not None and found[1]:
+            return found[0]
+        best = yield from self._raced(rng, None if found is None else found[0].x)
+        results = filter(None, [best, found and found[0]])
+        return min(results, key=lambda result: result.rank, default=None)
+
+    def _draw(self, k: int) -> Vector:
+        return self.starts(self.index + k)
+
+    def _relayed(
+        self, rng: np.random.Generator
+    ) -> Generator[Iterate, None, tuple[Iterate, bool] | None]:
+        """The confirmed winner of a relay, and whether it leaves nothing for a race to do."""
+        program, settings = self.program, self.settings
+        relay = Relay(program, self._draw, rng, self.quota, settings)
+        if (run := (yield from relay.search())) is None:
+            return None
+        best = None
+        for _ in range(POLICY.attempts):
+            quick = relay.result(run)
+            exact = confirm(program, quick)
+            best = exact if best is None or exact.rank < best.rank else best
+            is_wrong = exact.value > quick.value + _SAME_VALUE * abs(quick.value)
+            if quick.rank[0] or not (is_wrong or exact.rank[0]) or exact.rank[0] == np.inf:
+                break
+            # The sweep now knows any peak that it had missed. What is left is its rounding.
+            run.inset += 2 * min(exact.rank[0], _SAME_VALUE)
+            run.restart(quick.x)
+            yield from relay.finished(run)
+        assert best is not None
+        is_done = run.has_converged or run.is_active or P.get("nofall")
+        return (yield from self._freed(best)), bool(is_done and not best.rank[0])
+
+    def _raced(self, rng: np.random.Generator, first: Vector | None) -> Run:
+        """The polished winner of a race, which `first` joins in place of the first start."""
+        program = self.program
+
+        def draw(k: int) -> Vector:
+            return self._draw(k) if k or first is None else first
+
+        winner = yield from race(program, StartSupply(program, draw, rng, self.quota), self.settings)
         if winner is None:
             return None
         is_constrained = program.constraints or program.box
@@ -43,6 +91,9 @@ class Race(Task):
         best = yield from self._polished(
             winner, self.settings.tol, self.settings.max_iterations or steps
         )
+        return (yield from self._freed(best))
+
+    def _freed(self, best: Iterate) -> Generator[Iterate, None, Iterate]:
         if abs(best.x).max() < 3 * POLICY.modest_size or best.rank[0]:
             return best
         # With a lighter penalty, a gain whose optimum is at infinity moves off at once.
@@ -64,7 +115,8 @@ class Race(Task):
         if is_exact and examine_point(program, start.x).measure < tol / 10:
             return best
         settings = replace(self.settings, tol=tol, max_iterations=steps)
-        polished = yield from confirmed(program, start.x, lambda x: bundle(program, x, settings))
+        solver = sqp if suits_relay(program) else bundle
+        polished = yield from confirmed(program, start.x, lambda x: solver(program, x, settings))
         if polished is None:
             return best
         polished = confirm(self.program, evaluate(self.program, polished.x))

@@ -19,6 +19,11 @@ from bmilang.solvers.nonsmooth.stabilise import finish, more_stable, stabilise
 _SIZES = (1.0, 0.1, 10.0, 0.01, 3.0, 100.0, 0.3, 1e-3, 30.0, 1e3)
 # Where matrices multiply each other, zero is often a saddle: no controller state is driven or seen.
 _NUDGE = 0.05
+# In decades: a structure's gains start this far from where they cross over, so that the loop is
+# likely to be stable; each parameter scatters by so much, or by so much around the user's start.
+_TIMID, _SCATTER, _NEAR = (-1.5, 0.0), 0.4, 0.15
+# In some of its starts, this share of the gains have the sign of positive feedback.
+_FLIPPED = 0.4
 
 
 class Starts:
@@ -35,6 +40,8 @@ class Starts:
 
     def __call__(self, index: int) -> Vector:
         space, rng = self.program.space, self.generator(index)
+        if self.program.knees is not None:
+            return self._structured(index, self.program.knees > 0)
         size = _SIZES[(index - 1) % len(_SIZES)] if index else 0.0
         shapes = self.program.shapes
         spread = size or _NUDGE * (self.program.model.units is not None)
@@ -47,6 +54,24 @@ class Starts:
             centre = space.pack(own, default=x)
             x = centre + min(size, 1.0) * np.maximum(abs(centre), 0.1) * rng.standard_normal(len(x))
         return self._inside(x, rng if index else None)
+
+    def _structured(self, index: int, shares: Array) -> Vector:
+        """A controller for one of the plant's frequencies, or one near the user's own."""
+        space, shapes, rng = self.program.space, self.program.shapes[1:], self.generator(index)
+        own = {v: value for v, value in self.given.items() if v in space.windows}
+        low, high = space.bounds
+        if not index:
+            return space.clip(space.pack(own, default=np.where(high > 0, 1.0, -1.0) * shares))
+        # Between two neighbouring frequencies, sizes follow a power law.
+        share, row = np.modf(rng.uniform(0, len(shapes) - 1))
+        below, above = shapes[int(row)], shapes[int(row) + 1]
+        x = np.sign(below) * abs(below) ** (1 - share) * abs(above) ** share
+        x *= 10 ** (rng.uniform(*_TIMID) * ~shares + _SCATTER * rng.standard_normal(space.size))
+        x[~shares & (rng.random(space.size) < _FLIPPED * (index % 4 == 3))] *= -1
+        if own and index % 2 == 0:
+            centre = space.pack(own, default=x)
+            x = np.where(centre != 0, centre * 10 ** (_NEAR * rng.standard_normal(len(x))), 0.0)
+        return space.clip(x)
 
     def far_apart(self, count: int) -> list[int]:
         """Indices of starts for a polynomial problem, to which small starts are all alike."""

@@ -212,5 +212,10 @@ def closed(plant: Sequence[Any], K: Realisation) -> Realisation:
 
 
 def in_feedback(G: Realisation, K: Realisation, sign: int) -> Realisation:
-    A, B, C, D = G
-    return closed([A, B, B, C, C, D, D, D, D], K if sign > 0 else Realisation(K.A, K.B, -K.C, -K.D))
+    (A, B, C, D), K = G, K if sign > 0 else Realisation(K.A, K.B, -K.C, -K.D)
+    if G.is_numeric and not G.states and K.states and not K.is_numeric:
+        # In a sensitivity, K is the whole loop: as a controller it would hide its plant.
+        (p, m), n = G.shape, K.states
+        ports = np.zeros((n, m)), K.B, np.zeros((p, n)), K.C, np.zeros((p, m)), np.eye(p), np.eye(m)
+        return closed([K.A, *ports, K.D], G)
+    return closed([A, B, B, C, C, D, D, D, D], K)

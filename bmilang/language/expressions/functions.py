@@ -201,18 +201,20 @@ class TopSum(Function):
         super().__init__(arg)
         self.count, self.is_singular = count, is_singular
 
-    def _top(self, X: Array) -> tuple[Array, Array, Array]:
+    def leading(self, X: Array, count: int) -> tuple[Array, Array, Array]:
+        """U, the values and V' for so many of them, the largest first."""
         if self.is_singular:
             U, values, Vt = np.linalg.svd(X, full_matrices=False)
-            return U[..., : self.count], values[..., : self.count], Vt[..., : self.count, :]
-        values, U = np.linalg.eigh(symmetric(X))
-        return U[..., -self.count :], values[..., -self.count :], transposed(U[..., -self.count :])
+        else:
+            values, U = (part[..., ::-1] for part in np.linalg.eigh(symmetric(X)))
+            Vt = transposed(U)
+        return U[..., :count], values[..., :count], Vt[..., :count, :]
 
     def of(self, X: Array) -> Array:
-        return self._top(X)[1].sum(axis=-1)[..., None, None]
+        return self.leading(X, self.count)[1].sum(axis=-1)[..., None, None]
 
     def slopes(self, X: Array) -> Array:
-        U, _, Vt = self._top(X)
+        U, _, Vt = self.leading(X, self.count)
         return U @ Vt
 
     def _parameters(self) -> object:

@@ -18,6 +18,7 @@ from bmilang.numerics.hinf.peak_tracking import (
     INFINITE_FREQUENCY,
     Peaks,
     find_peaks,
+    refined_sweep,
     squared_gains,
     sweep_frequencies,
 )
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 
 # Fractions of the norm: what may still be the top after refinement; what enters a local model.
 _RIVAL, _SECONDARY_PEAK, _NEARLY_MULTIPLE, _ENRICHED = 0.8, 0.5, 0.9, 0.9
-_MOST_FREQUENCIES = 50
+_MOST_FREQUENCIES, _MOST_ENRICHED = 50, 80
 # Each peak of a large loop costs a factorisation.
 _MOST_FULL_PEAKS = 12
 _PLATEAU = 0.999
@@ -95,15 +96,17 @@ class HinfNorm(LoopMeasure):
         return M
 
     def _peaks(
-        self, modal: ModalLoops, memory: Memory, lanes: Array, window: float
+        self, modal: ModalLoops, memory: Memory, lanes: Array, window: float, is_fine: bool = False
     ) -> tuple[Peaks, Array, Array]:
         """The peaks of each loop in turn, highest first; and the sweep that found them."""
         if lanes.max() >= len(memory.followed):
             memory.followed = np.pad(memory.followed, ((0, lanes.max() + 1), (0, 0)))
         extra = memory.followed[lanes]
-        if len(memory.missed):
-            extra = np.hstack([extra, np.tile(memory.missed, (len(lanes), 1))])
+        if len(known := memory.missed if is_fine else np.append(memory.missed, memory.peaks)):
+            extra = np.hstack([extra, np.tile(known, (len(lanes), 1))])
         frequencies = sweep_frequencies(modal, self._range, extra)
+        if is_fine:
+            frequencies = refined_sweep(modal, self._range, frequencies[0])[None]
         squares = squared_gains(modal, frequencies, window)
         found = find_peaks(modal, frequencies, squares, window, only_highest=window == _RIVAL)
         order = np.lexsort((-found.gains, found.which))
@@ -121,16 +124,22 @@ class HinfNorm(LoopMeasure):
         modal = memory.stable_loops(loop, K[None])
         if not len(modal.rows):
             return None
-        peaks, grid, squares = self._peaks(modal, memory, np.zeros(1, int), _SECONDARY_PEAK)
+        lane = np.zeros(1, int)
+        peaks, grid, squares = self._peaks(modal, memory, lane, _SECONDARY_PEAK, enriched)
         norm, at = peaks.gains[0], peaks.frequencies[:_MOST_FREQUENCIES]
         if enriched:
-            grid = np.sort(np.append(grid, np.geomspace(*_span(grid), 2 * _MOST_FREQUENCIES)))[None]
-            squares = squared_gains(modal, grid, _ENRICHED)
-        highest = np.argsort(-squares[0])[: _MOST_FREQUENCIES - len(at)]
-        others = grid[0, highest[squares[0, highest] >= (_ENRICHED * norm) ** 2]]
+            memory.peaks = at
+            # A step may raise a peak where there is none yet.
+            others = grid[squares >= (_SECONDARY_PEAK * norm) ** 2]
+            others = others[:: 1 + len(others) // _MOST_ENRICHED]
+        else:
+            highest = np.argsort(-squares[0])[: _MOST_FREQUENCIES - len(at)]
+            others = grid[0, highest[squares[0, highest] >= (_ENRICHED * norm) ** 2]]
         others = np.unique(others[(abs(others[:, None] - at) > 1e-4 * at).all(axis=1)])
         frequencies = np.concatenate([at, others])
         sigma, left, right = _singular_pairs(modal, np.zeros(len(frequencies), int), frequencies)
+        if enriched:
+            return _model_at_peaks(sigma, left, right, len(sigma), multiplicity, _SECONDARY_PEAK)
         return _model_at_peaks(sigma, left, right, len(at), multiplicity)
 
     def _full_model(
@@ -193,25 +202,18 @@ class HinfNorm(LoopMeasure):
 
 
 def _model_at_peaks(
-    sigma: Array, left: Array, right: Array, peaks: int, multiplicity: int
+    sigma: Array, left: Array, right: Array, peaks: int, multiplicity: int, near: float = _NEARLY_MULTIPLE
 ) -> LocalModel:
     """From Σ, Uᴴ G12 and G21 V at each frequency, of which the first `peaks` get whole blocks."""
     entries = left.shape[2] * right.shape[1]
-    sizes = np.clip((sigma >= _NEARLY_MULTIPLE * sigma[0, 0]).sum(axis=1), 1, min(multiplicity, 4))
+    sizes = np.clip((sigma >= near * sigma[0, 0]).sum(axis=1), 1, min(multiplicity, 4))
     sizes[peaks:] = 1
-    simple = sizes == 1
-    rows = (left[simple, 0, :, None] * right[simple, None, :, 0]).real
-    models = [LocalModel.planes(sigma[simple, 0], rows.reshape(simple.sum(), entries))]
-    for k in np.flatnonzero(~simple):
-        r = sizes[k]
-        slopes = np.einsum("ia,bj->ijab", left[k, :r], right[k, :, :r]).reshape(r, r, entries)
-        models.append(LocalModel.block(sigma[k, :r], slopes))
+    models = []
+    for r in np.unique(sizes).tolist():
+        own = sizes == r
+        slopes = left[own, :r, None, :, None] * right[own, :, :r].swapaxes(1, 2)[:, None, :, None]
+        models.append(LocalModel.blocks(sigma[own, :r], slopes.reshape(own.sum(), r, r, entries)))
     return LocalModel.join(models)
-
-
-def _span(grid: Array) -> tuple[float, float]:
-    inner = grid[(grid > 0) & (grid < INFINITE_FREQUENCY)]
-    return (inner.min(), inner.max()) if len(inner) else (1.0, 1.0)
 
 
 def _split(loop: OpenLoop, response: Array) -> tuple[Array, Array, Array]:

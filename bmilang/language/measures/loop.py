@@ -49,6 +49,8 @@ class Memory:
     """What a search remembers: the frequencies it once missed, and each start's last peaks."""
 
     missed: Vector = field(default_factory=lambda: np.zeros(0))
+    # Those that the last fine sweep found.
+    peaks: Vector = field(default_factory=lambda: np.zeros(0))
     followed: Array = field(default_factory=lambda: np.zeros((0, 2)))
     _recent: dict[bytes, ModalLoops] = field(default_factory=dict)
 

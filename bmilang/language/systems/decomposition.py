@@ -20,8 +20,9 @@ from bmilang.language.expressions.graph import (
     generic_point,
     topological_order,
 )
+from bmilang.language.expressions.variable import Variable
 from bmilang.language.systems.statespace import StateSpace
-from bmilang.numerics.arrays import EPS, Matrix, dense, is_sparse, largest_entry
+from bmilang.numerics.arrays import EPS, Array, Matrix, dense, is_sparse, largest_entry
 from bmilang.numerics.linalg.spanning import spanning_columns
 from bmilang.numerics.systems.open_loop import OpenLoop
 
@@ -29,6 +30,8 @@ from bmilang.numerics.systems.open_loop import OpenLoop
 _LARGEST_DENSE_FORM = 200
 # Up to here a final value is computed without the form, so that the form may come from samples.
 _LARGEST_SAMPLED = 100
+# The inverse of this is zero beside any rate.
+_FAR = 1e60
 
 
 class _Term(NamedTuple):
@@ -75,8 +78,7 @@ def decompose(system: StateSpace) -> tuple[OpenLoop, Expression]:
 def _sampled_form(whole: Expression, read: _Form) -> _Form:
     """Where the graph is too tangled, the directions in which samples of the matrix differ."""
     variables = whole.variables()
-    origin = {v: v._unpack(np.clip(0.0, v._low, v._high)) for v in variables}
-    M, sizes = evaluate_with_magnitude(whole, origin)
+    M, sizes = evaluate_with_magnitude(whole, _origin(whole))
     # Each sample adds a direction for as long as there is one left.
     points = [generic_point(variables, seed) for seed in range(max(whole._dims) + 1)]
     stacked = {v: np.array([point[v] for point in points]) for v in variables}
@@ -90,6 +92,16 @@ def _sampled_form(whole: Expression, read: _Form) -> _Form:
         return read
     left, right = np.eye(len(M))[rows], np.eye(M.shape[1])[:, columns]
     return _Form(M, [_Term(L.T, left @ (whole - M) @ right, False, R)])
+
+
+def _origin(whole: Expression) -> dict[Variable, Array]:
+    """Where the variables add least to the matrix: near zero; or far out, for a time constant."""
+    origin = {v: v._unpack(np.clip(0.0, v._low, v._high)) for v in whole.variables()}
+    for v in [v for v in origin if v._count == 1 and 0 < v._low[0] < v._high[0]]:
+        far = {**origin, v: v._unpack(np.array([_FAR]))}
+        if abs(dense(evaluate(whole, far))).sum() < abs(dense(evaluate(whole, origin))).sum():
+            origin = far
+    return origin
 
 
 def _about_identity(loop: OpenLoop, gain: Expression) -> tuple[OpenLoop, Expression]:

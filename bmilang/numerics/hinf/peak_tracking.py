@@ -16,6 +16,10 @@ from bmilang.numerics.systems.modal_loops import ModalLoops
 INFINITE_FREQUENCY = 1e60
 _NEWTON_ROUNDS = 8
 _TINY = 1e-300
+# A fine grid, in factors of e: its spacing, which resolves a damping of 0.4, and its reach.
+_FINE_SPACING, _BEYOND_POLES, _MOST_FINE = 0.15, 2.0, 200
+# Sharper resonances get frequencies of their own, at these multiples of their half width.
+_FLANKS = np.array([-2.5, -1.2, -0.5, 0.0, 0.5, 1.2, 2.5])
 
 
 class Peaks(NamedTuple):
@@ -44,6 +48,21 @@ def sweep_frequencies(modal: ModalLoops, band: tuple[float, float], extra: Array
         at = np.where(resonant, poles.imag, sizes * np.where(poles.imag < 0, 0.8, 1.0))
         parts.append(at[np.arange(count)[:, None], leading])
     return np.sort(np.minimum(np.maximum(np.concatenate(parts, axis=1), band[0]), band[1]), axis=1)
+
+
+def refined_sweep(modal: ModalLoops, band: tuple[float, float], sweep: Vector) -> Vector:
+    """For one loop, its sweep with an even grid over all its poles, and the flanks of resonances."""
+    poles = modal.loop.rates(modal.poles[0])
+    if not len(poles):
+        return sweep
+    logs = np.log(abs(poles) + _TINY)
+    low, high = logs.min() - _BEYOND_POLES, logs.max() + _BEYOND_POLES
+    # The grid keeps its place as the poles move, unless it has to be thinned.
+    spacing = _FINE_SPACING * np.ceil((high - low) / _FINE_SPACING / _MOST_FINE)
+    even = np.exp(spacing * np.arange(np.floor(low / spacing), high / spacing))
+    resonant = poles[poles.imag > -2 * poles.real]
+    flanks = resonant.imag[:, None] + resonant.real[:, None] * _FLANKS
+    return np.unique(np.clip(np.concatenate([sweep, even, flanks.ravel()]), *band))
 
 
 @cache

@@ -19,6 +19,8 @@ LARGEST_DENSE_COPY = 200
 _LEAST_DECAY = 1e-7
 # A pole at z = 0 has no logarithm; it counts as one that shrinks by this factor in a sample.
 _FASTEST_POLE = 1e-3
+# This share of a pole is below what a search resolves, and leaves its residue eight digits.
+_SPLIT = 5e-8
 
 
 @dataclass(frozen=True)
@@ -141,11 +143,20 @@ class OpenLoop:
         B1, C1, D11, D12, D21 = map(np.zeros, ((n, 0), (0, n), (0, 0), (0, nu), (ny, 0)))
         return replace(self, B1=B1, C1=C1, D11=D11, D12=D12, D21=D21)
 
-    def conditioned(self) -> OpenLoop:
-        """An equivalent dense loop with balanced states and no redundant inputs or outputs."""
+    def with_split_poles(self) -> OpenLoop:
+        """Repeated poles of a weight, which no gain moves, are parted once and for all."""
+        own = (self.A.diagonal() - self.discrete) * (np.arange(self.states) % 3 - 1)
+        return replace(self, A=self.A + np.diag(_SPLIT * own))
+
+    def conditioned(self, K: Array | None = None) -> OpenLoop:
+        """An equivalent dense loop with no redundant inputs or outputs, and with balanced states.
+
+        Only a typical gain K can tell the sizes of a controller's states.
+        """
         A, B1, B2, C1, C2, D11, D12, D21 = map(dense, self.matrices)
         n, nw = B1.shape
-        t = state_scales(A, np.linalg.norm(B1, axis=1), np.linalg.norm(C1, axis=0))
+        F, B, C = (A, B1, C1) if K is None else self.close(K)[:3]
+        t = state_scales(F, np.linalg.norm(B, axis=1), np.linalg.norm(C, axis=0))
         A, B1, B2, C1, C2 = A * t / t[:, None], B1 / t[:, None], B2 / t[:, None], C1 * t, C2 * t
         C1, D11, D12 = np.hsplit(fewest_rows(np.hstack([C1, D11, D12])), [n, n + nw])
         inputs = fewest_rows(np.vstack([B1, D11, D21]).T).T

@@ -9,6 +9,7 @@ leading sub-block is then a prefix of the rows.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -45,11 +46,11 @@ def packing(cone: Cone) -> tuple[Array, Array, Array]:
 
 
 def unpack(packed: Vector, cone: Cone) -> Array:
-    """The Hermitian matrix with the given packed entries."""
+    """The Hermitian matrix with the given packed entries; or a stack of them."""
     i, j, factors = packing(cone)
-    upper = np.zeros((cone.size, cone.size), factors.dtype)
-    np.add.at(upper, (i, j), packed * factors.conj() / 2)
-    return upper + upper.conj().T
+    upper = np.zeros((*packed.shape[:-1], cone.size, cone.size), factors.dtype)
+    np.add.at(upper, (..., i, j), packed * factors.conj() / 2)
+    return upper + upper.conj().swapaxes(-1, -2)
 
 
 @dataclass(frozen=True)
@@ -68,10 +69,17 @@ class LocalModel:
     @classmethod
     def block(cls, values: Vector, slopes: Array) -> LocalModel:
         """One block, from its falling eigenvalues; the Hermitian part of slopes[:, :, k] counts."""
-        cone = Cone(len(values), len(values) > 1 and np.iscomplexobj(slopes))
+        return cls.blocks(values[None], slopes[None])
+
+    @classmethod
+    def blocks(cls, values: Array, slopes: Array) -> LocalModel:
+        """A stack of blocks of one size, each as for `block`."""
+        size = values.shape[1]
+        cone = Cone(size, size > 1 and np.iscomplexobj(slopes))
         i, j, factors = packing(cone)
-        rows = ((slopes[i, j] + slopes[j, i].conj()) * factors[:, None]).real / 2
-        return cls(np.where(i == j, values[i], 0.0), rows, (cone,))
+        rows = ((slopes[:, i, j] + slopes[:, j, i].conj()) * factors[:, None]).real / 2
+        levels = np.where(i == j, values[:, i], 0.0).ravel()
+        return cls(levels, rows.reshape(len(levels), slopes.shape[-1]), (cone,) * len(values))
 
     @classmethod
     def join(cls, models: Iterable[LocalModel]) -> LocalModel:
@@ -95,7 +103,20 @@ class LocalModel:
         """Marks the rows that belong to an eigenvalue."""
         if self.is_polyhedral:
             return np.ones(len(self.levels), bool)
-        return np.concatenate([packing(cone)[0] == packing(cone)[1] for cone in self.cones])
+        marks = np.zeros(len(self.levels), bool)
+        for cone, places in self.kinds.items():
+            marks[places] = packing(cone)[0] == packing(cone)[1]
+        return marks
+
+    @cached_property
+    def kinds(self) -> dict[Cone, Array]:
+        """For each kind of block, the places of the rows of each block of that kind."""
+        found: dict[Cone, list[Array]] = {}
+        end = 0
+        for cone, run in itertools.groupby(self.cones):
+            start, end = end, end + cone.length * len(list(run))
+            found.setdefault(cone, []).append(np.arange(start, end).reshape(-1, cone.length))
+        return {cone: np.concatenate(runs) for cone, runs in found.items()}
 
     @property
     def is_polyhedral(self) -> bool:
@@ -115,12 +136,18 @@ class LocalModel:
         return self.rows[np.where(self.diagonal, self.levels, -np.inf).argmax()]
 
     def with_rows(self, rows: Array) -> LocalModel:
-        return LocalModel(self.levels, rows, self.cones)
+        return self.alike(self.levels, rows)
+
+    def alike(self, levels: Vector, rows: Array) -> LocalModel:
+        """A model with the same blocks, which need not work out their places again."""
+        twin = LocalModel(levels, rows, self.cones)
+        vars(twin).update({key: vars(self)[key] for key in vars(self).keys() - vars(twin).keys()})
+        return twin
 
     def mapped(self, scale: float, shift: float = 0.0) -> LocalModel:
         """The model of scale · f + shift, for a positive scale."""
         levels = scale * self.levels + shift * self.diagonal
-        return LocalModel(levels, self.rows if scale == 1 else scale * self.rows, self.cones)
+        return self.alike(levels, self.rows if scale == 1 else scale * self.rows)
 
     def above(self, threshold: float) -> tuple[LocalModel, Array]:
         """The model of the eigenvalues from `threshold` up, and the rows that it keeps."""
@@ -142,8 +169,8 @@ class LocalModel:
         packed = self.levels + self.rows @ step
         tops = [packed[self.diagonal].max()]
         if not self.is_polyhedral:
-            pairs = zip(self.cones, self.windows, strict=True)
-            tops += [np.linalg.eigvalsh(unpack(packed[w], c))[-1] for c, w in pairs if c.size > 1]
+            pairs = self.kinds.items()
+            tops += [np.linalg.eigvalsh(unpack(packed[at], c)).max() for c, at in pairs if c.size > 1]
         return float(max(tops))
 
     def split(self) -> list[LocalModel]:

@@ -35,6 +35,7 @@ METHODS = {
         Method("convex", "convex.method.convex", starts=1, smooth=True),
         Method("linesearch", "linesearch.linesearch", ("penalty",)),
         Method("bundle", "bundle.bundle", ("cheap", "exact")),
+        Method("sqp", "sqp.sqp"),
         Method("bfgs", "bfgs.bfgs"),
         Method("mds", "mds.method.mds", ("intervention", "prevention", "plain"), stabilises=True),
         Method("kkt", "kkt.method.kkt", ("fom1", "fom2"), starts=1, stabilises=True),

@@ -67,6 +67,24 @@ class SearchPolicy:
     # With more variables than this, a larger batch would cost too much memory and time.
     most_variables_to_grow: int = 60
 
+    # In a relay of SQP runs, each start is the best of as many draws as this work pays for.
+    screening_work: float = 1e-2
+    # Copies of the best point lie this many natural steps from it, in each direction.
+    perturbation: float = 1.0
+    # A run's pace is its gain in a window of so many evaluations, and one for every two variables.
+    relay_window: int = 3
+    # It rests at this pace, or if so many windows would not bring it level with the leader.
+    rough_pace: float = 2e-3
+    relay_horizon: float = 5.0
+    # It counts as feasible while it runs within this share of its constraints.
+    near_feasible: float = 1e-2
+    # The relay ends once so many runs, and most, agree; or after so many windows, in which the best
+    # has stood or in all.
+    relay_agreeing: int = 3
+    relay_patience: float = 20.0
+    relay_work: float = 80.0
+    longest_run: int = 400
+
     # A Riccati design is already close. Its polish gets this share of a counted start's work, and
     # ends at this many times the pace of a leader.
     polish_effort: float = 0.03

@@ -23,17 +23,24 @@ def entry_lengths(X: Array) -> Array:
     return np.where(lengths > 1e-30, lengths, 1.0)
 
 
-def natural_roots(criteria: Sequence[Criterion], X: Array, least: float = 0.0) -> Array | None:
-    """For each row of X a matrix L that maps unit steps to x; None if no loop is involved.
-
-    Along entries that no loop feels, a unit step is at least `least` long.
-    """
+def summed_sensitivity(criteria: Sequence[Criterion], X: Array) -> Array | None:
+    """For each row of X, the M of the squared relative change d'Md of all the loops."""
     leaves = {id(leaf): leaf for criterion in criteria for leaf in criterion.leaves()}
     parts = [M for leaf in leaves.values() if (M := leaf.sensitivity(X)) is not None]
     if not parts:
         return None
     M = np.sum(parts, axis=0)
     M[~(abs(M).max(axis=(1, 2)) < 1e200)] = 0.0
+    return M
+
+
+def natural_roots(criteria: Sequence[Criterion], X: Array, least: float = 0.0) -> Array | None:
+    """For each row of X a matrix L that maps unit steps to x; None if no loop is involved.
+
+    Along entries that no loop feels, a unit step is at least `least` long.
+    """
+    if (M := summed_sensitivity(criteria, X)) is None:
+        return None
     diagonal = np.einsum("kii->ki", M)
     diagonal[:] = (1 + 1e-10) * abs(diagonal) + np.maximum(_REACH * entry_lengths(X), least) ** -2
     sizes = np.sqrt(diagonal)

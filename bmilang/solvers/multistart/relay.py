@@ -1,0 +1,152 @@
+"""The default search for a structured or constrained design: a few runs of SQP, one after another.
+
+Each start is the best of a batch, drawn in turn from the plant's frequencies and around the best
+point. A run ends once its pace could not carry it past the leader; only the winner is finished.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import replace
+
+import numpy as np
+
+from bmilang.compiler.program import MOST_PARAMETERS, Program
+from bmilang.numerics.arrays import Array, Vector
+from bmilang.solvers.iterate import Iterate, Settings
+from bmilang.solvers.methods.sqp import SqpRun, P
+from bmilang.solvers.multistart.gain_penalty import GainPenalty
+from bmilang.solvers.multistart.policy import POLICY
+from bmilang.solvers.nonsmooth.penalty import Penalised
+from bmilang.solvers.nonsmooth.stabilise import stabilise
+
+
+def suits_relay(program: Program) -> bool:
+    """Where poles meet, as they do when they are the objective, only BFGS makes headway."""
+    if program.objective is None or program.space.size > MOST_PARAMETERS or not program.loops:
+        return False
+    is_on_poles = any(leaf.is_on_poles for leaf in program.objective.leaves())
+    return program.knees is not None and not is_on_poles
+
+
+class Relay:
+    """`draw(k)` is fresh start k. With a `quota` of them, one fewer perturbed ones follow."""
+
+    def __init__(
+        self,
+        program: Program,
+        draw: Callable[[int], Vector],
+        rng: np.random.Generator,
+        quota: int | None,
+        settings: Settings,
+    ) -> None:
+        assert program.objective is not None
+        self.draw, self.rng, self.quota, self.settings = draw, rng, quota, settings
+        self.first, self.drawn = draw(0), 1
+        self.floor = program.objective.floor(self.first)
+        self.penalised = GainPenalty(program.objective, settings.tol, self.floor, settings.radius)
+        self.program = replace(program, objective=self.penalised)
+        self.merit = Penalised(self.program, self.floor)
+        affordable = POLICY.screening_work / program.evaluation_cost()
+        self.batch = int(np.clip(affordable, POLICY.fewest_runs, POLICY.most_runs))
+        self.window = POLICY.relay_window + program.space.size // 2
+        self.runs: list[SqpRun] = []
+
+    def search(self) -> Generator[Iterate, None, SqpRun | None]:
+        """Return the winner, finished; or None if no start is stable."""
+        x = self.first if self._is_stable(self.first) else (yield from self._stabilised())
+        if x is None:
+            return None
+        failures = 0
+        while failures < POLICY.attempts:
+            failures = failures + 1 if x is None else 0
+            if x is not None:
+                self.runs.append(run := SqpRun(self.program, x, self.settings.tol))
+                yield from self._advanced(run, self._can_win)
+                if P.get("v"): print("   run", len(self.runs), run.records[-1], run.evaluations, run.here.violation if run.evaluations>1 else 0)
+            if self._is_over():
+                break
+            is_fresh = (len(self.runs) + failures) % P.get("alt", 2) == 0 or not np.isfinite(self.leader.records[-1])
+            x = self._best_of(self._fresh() if is_fresh else self._perturbed())
+        if not self.settings.is_rough or self.leader.best.rank[0]:
+            yield from self.finished(self.leader)
+        if P.get("v"): print("   end", self.leader.records[-1], self.leader.evaluations, self.leader.has_converged)
+        return self.leader
+
+    @property
+    def leader(self) -> SqpRun:
+        """One that is on its way back to the constraints counts by its penalised value."""
+
+        def rank(run: SqpRun) -> tuple[bool, float]:
+            is_near = run.iterate.violation <= POLICY.near_feasible * run.is_active
+            return (False, run.records[-1]) if is_near else (True, run.best.rank[0])
+
+        return min(self.runs, key=rank)
+
+    def finished(self, run: SqpRun) -> Generator[Iterate, None, None]:
+        return self._advanced(run, lambda run: True)
+
+    def result(self, run: SqpRun) -> Iterate:
+        # Later sweeps start from the peaks of the last fine one.
+        for criterion in self.program.criteria:
+            criterion.local_model(run.best.x, enriched=True)
+        return self._plain(run.best)
+
+    def _advanced(self, run: SqpRun, goes_on: Callable[[SqpRun], bool]) -> Generator[Iterate, None, None]:
+        most = self.settings.max_iterations or POLICY.longest_run
+        if run.is_active:
+            yield self._plain(run.iterate)
+        while run.is_active and run.evaluations < most and not self._is_at_goal(run) and goes_on(run):
+            if run.step():
+                yield self._plain(run.iterate)
+
+    def _plain(self, iterate: Iterate) -> Iterate:
+        return replace(iterate, value=self.penalised.without_penalty(iterate.value, iterate.x))
+
+    def _is_at_goal(self, run: SqpRun) -> bool:
+        return not run.best.rank[0] and self._plain(run.best).value <= self.settings.goal
+
+    def _can_win(self, run: SqpRun) -> bool:
+        behind = max(run.records[-1] - self.leader.records[-1], 0.0) / run.size
+        wanted = max(P.get("rough", POLICY.rough_pace), -np.log1p(-min(behind, 0.99)) / P.get("hor", POLICY.relay_horizon))
+        return run.pace(self.window) > wanted
+
+    def _is_over(self) -> bool:
+        leader, bound = self.leader, self.settings.bound
+        best = leader.records[-1]
+        if self._is_at_goal(leader) or best <= bound + POLICY.same_optimum * abs(bound) < np.inf:
+            return True
+        if self.quota:
+            return len(self.runs) >= 2 * self.quota - 1
+        agrees = [run.records[-1] <= best + POLICY.same_optimum * (abs(best) + self.floor) for run in self.runs]
+        spent = np.cumsum([run.evaluations for run in self.runs]) / self.window / self.settings.effort
+        is_settled = sum(agrees) >= P.get("agree", POLICY.relay_agreeing) and np.mean(agrees) > 0.5
+        has_stood = spent[-1] - spent[agrees.index(True)] > P.get("pat", POLICY.relay_patience)
+        return is_settled or has_stood or spent[-1] > POLICY.relay_work
+
+    def _is_stable(self, x: Vector) -> bool:
+        return all(criterion.value(x) < np.inf for criterion in self.program.criteria)
+
+    def _stabilised(self) -> Generator[Iterate, None, Vector | None]:
+        """The best stable draw. If there is none, the first start and the draws are stabilised."""
+        X = np.vstack([self.first, self._fresh()])
+        if (x := self._best_of(X)) is not None:
+            return x
+        X, _ = yield from stabilise(self.program, X[: POLICY.batch_growth], POLICY.brief_steps, persist=False)
+        return self._best_of(X)
+
+    def _best_of(self, X: Array) -> Vector | None:
+        try:
+            values = np.nan_to_num(self.merit(X, np.arange(len(X)))[0], nan=np.inf, posinf=np.inf)
+        except np.linalg.LinAlgError:
+            return None
+        return X[values.argmin()] if values.min() < np.inf else None
+
+    def _fresh(self) -> Array:
+        self.drawn += self.batch
+        return np.array([self.draw(k) for k in range(self.drawn - self.batch, self.drawn)])
+
+    def _perturbed(self) -> Array:
+        """Far along what the loop hardly feels, and little across it."""
+        leader = self.leader
+        steps = self.rng.standard_normal((self.batch // 2, len(self.first)))
+        steps *= P.get("amp", POLICY.perturbation) / np.sqrt((steps**2).mean(axis=1, keepdims=True))
+        return leader.chart.out_of(leader.here.y + steps @ leader.natural.T)[0]
