@@ -73,7 +73,7 @@ class Corners(NamedTuple):
 def find_corners(space: Space, loops: Sequence[Loop]) -> Corners:
     own = np.concatenate([loop.frequencies for loop in loops])
     frequencies = np.exp(np.quantile(np.log(own if len(own) else [1.0]), _QUANTILES) + _SPREAD)
-    differences = [loop.differences(frequencies) for loop in loops]
+    differences = [loop.differences(frequencies) for loop in sorted(loops, key=_simplicity)]
     (low, high), divides = space.bounds, _divides(space, loops)
     signs = np.where(high <= 0, -1.0, 1.0)
     base = np.tile(signs * np.where(divides, 1 / _OFF, _OFF), (len(frequencies), 1))
@@ -84,11 +84,12 @@ def find_corners(space: Space, loops: Sequence[Loop]) -> Corners:
         decades = np.where(divides[entry, None], _DECADES[::-1], _DECADES)
         X = np.repeat(base[at, None], 1 + len(_DECADES), axis=1)
         X[np.arange(len(at)), 1:, entry] = signs[entry, None] * 10**decades
-        flat, index = X.reshape(-1, space.size), np.repeat(at, X.shape[1])
-        found = np.array([own(flat, index).reshape(X.shape[:2]) for own in differences])
-        changes = np.nan_to_num(found[..., 1:] / found[..., :1] - 1, posinf=0.0, neginf=0.0)
-        changes = np.take_along_axis(changes, abs(changes).argmax(axis=0)[None], axis=0)[0]
-        is_felt = abs(changes).max(axis=1) > _FELT
+        changes, is_felt = np.zeros(decades.shape), np.zeros(len(at), bool)
+        for difference in (own for own in differences if not is_felt.all()):
+            index = np.repeat(at[~is_felt], X.shape[1])
+            found = difference(X[~is_felt].reshape(-1, space.size), index).reshape(-1, X.shape[1])
+            changes[~is_felt] = np.nan_to_num(found[:, 1:] / found[:, :1] - 1, posinf=0, neginf=0)
+            is_felt = abs(changes).max(axis=1) > _FELT
         if not is_felt.any():
             break
         at, entry = at[is_felt], entry[is_felt]
@@ -97,6 +98,11 @@ def find_corners(space: Space, loops: Sequence[Loop]) -> Corners:
         values = np.where(is_free, directions, signs[entry]) * sizes
         base[at, entry], is_open[at, entry] = np.clip(values, low[entry], high[entry]), False
     return Corners(np.where(is_open.any(axis=0), np.nan, base), divides)
+
+
+def _simplicity(loop: Loop) -> tuple[float, int]:
+    """The simplest loop that feels an entry decides its corner: in a cascade, the inner one."""
+    return loop.gain.degree, loop.loop.states
 
 
 def _divides(space: Space, loops: Sequence[Loop]) -> Array:

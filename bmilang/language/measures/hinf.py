@@ -32,7 +32,9 @@ if TYPE_CHECKING:
 
 # Fractions of the norm: what may still be the top after refinement; what enters a local model.
 _RIVAL, _SECONDARY_PEAK, _NEARLY_MULTIPLE, _ENRICHED = 0.8, 0.5, 0.9, 0.9
-_MOST_FREQUENCIES, _MOST_ENRICHED = 50, 80
+_MOST_FREQUENCIES, _MOST_ENRICHED = 50, 60
+# A gain above this share of the norm may be the top after one step.
+_WITHIN_REACH = 0.65
 # Each peak of a large loop costs a factorisation.
 _MOST_FULL_PEAKS = 12
 _PLATEAU = 0.999
@@ -130,7 +132,7 @@ class HinfNorm(LoopMeasure):
         if enriched:
             memory.peaks = at
             # A step may raise a peak where there is none yet.
-            others = grid[squares >= (_SECONDARY_PEAK * norm) ** 2]
+            others = grid[squares >= (_WITHIN_REACH * norm) ** 2]
             others = others[:: 1 + len(others) // _MOST_ENRICHED]
         else:
             highest = np.argsort(-squares[0])[: _MOST_FREQUENCIES - len(at)]
@@ -139,7 +141,7 @@ class HinfNorm(LoopMeasure):
         frequencies = np.concatenate([at, others])
         sigma, left, right = _singular_pairs(modal, np.zeros(len(frequencies), int), frequencies)
         if enriched:
-            return _model_at_peaks(sigma, left, right, len(sigma), multiplicity, _SECONDARY_PEAK)
+            return _model_at_peaks(sigma, left, right, len(sigma), multiplicity, _WITHIN_REACH)
         return _model_at_peaks(sigma, left, right, len(at), multiplicity)
 
     def _full_model(

@@ -19,7 +19,9 @@ from bmilang.numerics.tangent.local_model import LocalModel, packing, unpack
 # A level t costs t + (_BEND · t)²/2. Models are relative, so t is above -1 and the bend is slight.
 _BEND = 0.2
 # A block is cut by planes until they miss its top by less than this share of the decrease.
-_ACCURACY, _MOST_ROUNDS = 0.2, 25
+_ACCURACY, _MOST_ROUNDS = 0.15, 25
+# A working set gets this many rows for each unknown at a time.
+_WORKING = 4
 
 
 class Step(NamedTuple):
@@ -43,8 +45,10 @@ def solve_elastic(models: list[LocalModel], penalty: float, G: Array, h: Vector,
     fixed[:-1, :size], fixed[:-1, -1] = G, h / root
     fixed[-1, -2:] = -1.0, (1 - len(models)) / _BEND
     planes = [_Planes(model, k, prices[k]) for k, model in enumerate(models)]
+    before = models[0].value + penalty * max([0.0, *(model.value for model in models[1:])])
+    solution = None
     for _ in range(_MOST_ROUNDS):
-        solution = _least_distance(np.vstack([*(own.rows for own in planes), fixed]))
+        solution = _least_distance(np.vstack([*(own.rows for own in planes), fixed]), solution)
         if solution is None:
             return None
         z, multipliers = solution[0][:size], solution[1]
@@ -52,7 +56,9 @@ def solve_elastic(models: list[LocalModel], penalty: float, G: Array, h: Vector,
         for own in planes:
             weights.append(own.weights(multipliers[: len(own.rows)]))
             multipliers = multipliers[len(own.rows) :]
-        if not any([own.cut(z, _ACCURACY * (z @ z)) for own in planes]):
+        after = (solution[0][size : size + len(models)] / _BEND - _BEND**-2).sum()
+        slack = _ACCURACY * max(z @ z, min(before - after, 1.0))
+        if not sum(own.cut(z, slack) for own in planes):
             break
     total = weights[0][models[0].diagonal].sum()
     levels = [unit * own.top for own in planes]
@@ -102,8 +108,30 @@ class _Planes:
         return len(self._mixes) > count
 
 
-def _least_distance(rows: Array) -> tuple[Vector, Vector] | None:
-    """The shortest w with a w ≤ b for each row [a b], and its multipliers."""
+def _least_distance(
+    rows: Array, earlier: tuple[Vector, Vector] | None
+) -> tuple[Vector, Vector] | None:
+    """The shortest w with a w ≤ b for each row [a b], and its multipliers.
+
+    Few of the rows matter. They are sought among those that are tightest at an `earlier` w.
+    """
+    count = _WORKING * rows.shape[1]
+    if earlier is None or len(rows) < 2 * count:
+        return _by_least_squares(rows)
+    w, multipliers, is_used = earlier[0], np.zeros(0), np.zeros(len(rows), bool)
+    norms = np.linalg.norm(rows[:, :-1], axis=1) + 1e-300
+    while True:
+        excess = np.where(is_used, -np.inf, (rows[:, :-1] @ w - rows[:, -1]) / norms)
+        if is_used.any() and excess.max() <= 0:
+            return w, multipliers
+        is_used[np.argpartition(-excess, count)[:count]] = True
+        if (found := _by_least_squares(rows[is_used])) is None:
+            return None
+        w, multipliers = found[0], np.zeros(len(rows))
+        multipliers[is_used] = found[1]
+
+
+def _by_least_squares(rows: Array) -> tuple[Vector, Vector] | None:
     E = -rows.T
     norms = np.sqrt((E * E).sum(axis=0)) + 1e-300
     if not np.isfinite(norms).all():
