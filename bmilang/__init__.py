@@ -37,7 +37,6 @@ if TYPE_CHECKING:
     from bmilang.language.atoms.entrywise import abs as abs
     from bmilang.language.atoms.entrywise import (
         entr,
-        exp,
         geo_mean,
         log,
         log_sum_exp,
@@ -90,10 +89,13 @@ if TYPE_CHECKING:
     from bmilang.language.objectives import Maximize, Minimize
     from bmilang.language.symbolic.from_sympy import from_sympy
     from bmilang.language.symbolic.to_sympy import to_sympy
+    from bmilang.language.systems.delays.exact import delay, exp
+    from bmilang.language.systems.delays.pade import pade
+    from bmilang.language.systems.delays.stepping import step_response
     from bmilang.language.systems.interconnect import append, feedback, parallel, series
     from bmilang.language.systems.plant import Plant, lft
     from bmilang.language.systems.statespace import StateSpace
-    from bmilang.language.systems.tools import balanced_truncation, c2d, makeweight, minreal, pade
+    from bmilang.language.systems.tools import balanced_truncation, c2d, makeweight, minreal
     from bmilang.language.systems.transfer import tf, zpk
     from bmilang.language.systems.unmodelled import unmodelled
     from bmilang.language.uncertainty import Uncertain
@@ -108,7 +110,7 @@ __all__ = [
     "Parameter", "Plant", "Problem", "Progress", "Record", "Result", "RobustMargin", "Row",
     "StateSpace", "Stationarity", "TooLargeError", "Uncertain", "Variable", "WorstCase", "append",
     "balanced_truncation", "black_box", "block_diag", "bmat", "c2d", "check", "compare", "conj",
-    "controllers", "det", "diag", "entr", "exp", "expm", "eye", "feedback", "from_sympy",
+    "controllers", "delay", "det", "diag", "entr", "exp", "expm", "eye", "feedback", "from_sympy",
     "geo_mean",
     "h2_norm", "he", "hermite_matrix", "hinf_norm", "hstack", "imag", "inv", "kron", "lambda_max",
     "lambda_min", "lambda_sum_largest", "lft", "load_controller", "load_plant", "load_problem",
@@ -117,7 +119,8 @@ __all__ = [
     "ones", "pade", "parallel", "parse_matrix", "plants", "plot", "pole_region",
     "pseudospectral_abscissa", "pseudospectral_radius", "quad_form", "real", "reshape",
     "robust_margin", "save_controller", "save_problem", "series", "sigma_max", "spectral_abscissa",
-    "spectral_radius", "sqrt", "stability_radius", "strict", "sum", "sum_squares", "sym",
+    "spectral_radius", "sqrt", "stability_radius", "step_response", "strict", "sum", "sum_squares",
+    "sym",
     "synthesize", "tf", "to_sympy", "trace", "unmodelled", "vec", "vstack", "worst_case",
     "write_report", "zeros", "zpk",
 ]  # fmt: skip
@@ -151,9 +154,7 @@ _NAMES_BY_MODULE = {
     "io.systems.controller_files": "load_controller save_controller",
     "io.systems.plant_files": "load_plant",
     "language.atoms.complex_parts": "conj imag real",
-    "language.atoms.entrywise": (
-        "abs entr exp geo_mean log log_sum_exp logistic max min minimum sqrt"
-    ),
+    "language.atoms.entrywise": ("abs entr geo_mean log log_sum_exp logistic max min minimum sqrt"),
     "language.atoms.matrix": "eye he kron multiply ones reshape sum sym trace vec zeros",
     "language.atoms.norms": "matrix_frac norm quad_form sum_squares",
     "language.atoms.spectral": "det expm inv lambda_min lambda_sum_largest log_det sigma_max",
@@ -174,10 +175,13 @@ _NAMES_BY_MODULE = {
     "language.objectives": "Maximize Minimize",
     "language.symbolic.from_sympy": "from_sympy",
     "language.symbolic.to_sympy": "to_sympy",
+    "language.systems.delays.exact": "delay exp",
+    "language.systems.delays.pade": "pade",
+    "language.systems.delays.stepping": "step_response",
     "language.systems.interconnect": "append feedback parallel series",
     "language.systems.plant": "Plant lft",
     "language.systems.statespace": "StateSpace",
-    "language.systems.tools": "balanced_truncation c2d makeweight minreal pade",
+    "language.systems.tools": "balanced_truncation c2d makeweight minreal",
     "language.systems.transfer": "tf zpk",
     "language.systems.unmodelled": "unmodelled",
     "language.uncertainty": "Uncertain",

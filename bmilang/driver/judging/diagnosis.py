@@ -8,6 +8,7 @@ from bmilang.compiler.equalities import feedthroughs
 from bmilang.compiler.evidence.base import LowerBound
 from bmilang.compiler.model import Model, mentions
 from bmilang.compiler.recognition.certificate import examine
+from bmilang.language.diagrams.ports import guide_of
 from bmilang.language.diagrams.reduction import has_copies
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.graph import Point
@@ -70,7 +71,8 @@ class _Unstabilisable(LowerBound):
 def refuse_hidden_modes(measure: LoopMeasure) -> None:
     """Raise HiddenMode if the measure's loop can never be stable."""
     loop = measure._form[0]
-    if loop.states > LARGEST_PROVED:
+    # A mode of a rational guide proves nothing.
+    if loop.states > LARGEST_PROVED or not measure.system._has_matrices:
         return
     checkpoint()
     if not loop.B2.size:
@@ -128,6 +130,9 @@ def explain_failure(model: Model, point: Point) -> str:
     for node in (node for node in order if isinstance(node, Inverse)):
         if not np.isfinite(graph.evaluate(node, point)).all():
             return f"{node.complaint}."
+    ported = (m._obstacle(point) for m in model.loops if not m.system._has_matrices)
+    if obstacle := next(filter(None, ported), ""):
+        return obstacle
     systems = [norm.system for norm in model.norms]
     systems += [
         c.system for finding in examine(model) for c in finding.certificates if not c.is_rate
@@ -168,6 +173,7 @@ def _figure(system: StateSpace, excess: float) -> str:
 
 def _unstable(system: StateSpace, excess: float) -> str:
     figure = _figure(system, excess)
-    if not graph.variables_of(system._expressions()[:1]):
+    rational = system if system._has_matrices else StateSpace._of(guide_of(system._diagram))
+    if not graph.variables_of(rational._expressions()[:1]):
         return f"The system is not stable ({figure}), and no variable changes its poles."
     return f"No stabilising controller was found; the best has {figure}. {advice(system)}"

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from bmilang.language.diagrams.blocks import Diagram
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
 from bmilang.language.measures.base import Measure
 from bmilang.language.measures.loop import Exact, LoopMeasure, Memory
+from bmilang.language.measures.ported import PortedH2Norm
 from bmilang.language.systems.conversion import as_system
 from bmilang.language.systems.statespace import StateSpace
 from bmilang.numerics.arrays import Array
@@ -26,8 +28,13 @@ class H2Norm(LoopMeasure):
     _needs_stability = _is_nonnegative = True
 
     def __init__(self, system: StateSpace) -> None:
+        self._given = system
         self.feedthrough = None if system.dt else system._expressions()[3]
         super().__init__(system if system.dt else StateSpace(system.A, system.B, system.C))
+
+    @property
+    def _diagram(self) -> Diagram:
+        return self._given._diagram
 
     @cached_property
     def _whole(self) -> LoopMeasure:
@@ -93,4 +100,5 @@ def h2_norm(system: Any) -> Measure:
     >>> round(bl.h2_norm(bl.StateSpace(-2.0, 2.0, 1.0)).value, 12)
     1.0
     """
-    return H2Norm(as_system(system))
+    G = as_system(system)
+    return H2Norm(G) if G._has_matrices else PortedH2Norm(G)
