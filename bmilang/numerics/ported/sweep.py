@@ -52,11 +52,18 @@ class _Values(NamedTuple):
 
 @np.errstate(all="ignore")
 def sweep(loop: PortedLoop, hints: Vector | tuple[()] = ()) -> Sweep:
-    """With samples, at those. Otherwise the grid is refined until it resolves the winding."""
+    """At the samples and at resonances between them; or else on a grid that resolves the winding."""
     if loop.samples is not None:
-        T, winding = loop.on_samples
-        is_stable = loop.samples.stability(winding)[0]
-        return Sweep(winding.frequencies, _gains(T if is_stable else T[:, :0]), is_stable)
+        w = loop.samples.frequencies
+        if loop.count.roots:
+            return Sweep(w, np.zeros(len(w)), False)
+        gains = _gains(loop.on_samples[0])
+        if not len(between := loop.count.resonances):
+            return Sweep(w, gains, True)
+        places = np.searchsorted(w, between)
+        return Sweep(
+            np.insert(w, places, between), np.insert(gains, places, _gains(loop.at(between))), True
+        )
     if not neutral_gain(loop) < 1:
         return Sweep(np.zeros(0), np.zeros(0), False)
     found = _values(loop, first_grid(loop, hints))
@@ -170,11 +177,18 @@ def peaks(loop: PortedLoop, found: Sweep, share: float, most: int) -> tuple[Vect
         (gains > padded[:-2]) & (gains >= padded[2:]) & (gains >= share * gains.max())
     )
     at = at[np.argsort(-gains[at], kind="stable")[:most]]
-    if loop.samples is not None or not len(at):
+    if not len(at):
         return w[at], gains[at]
     low, high = w[np.maximum(at - 1, 0)], w[np.minimum(at + 1, len(w) - 1)]
-    places, tops = polished(loop, low, high)
-    places, tops = np.where(tops >= gains[at], places, w[at]), np.maximum(tops, gains[at])
+    if loop.samples is not None:
+        # Interpolation bends at each sample, so a peak may be there, or on either side, or both.
+        sides = polished(loop, np.append(low, w[at]), np.append(w[at], high))
+        at = np.clip(at + np.arange(-1, 2)[:, None], 0, len(w) - 1).ravel()
+        places, first = np.unique(np.append(w[at], sides[0]), return_index=True)
+        tops = np.append(gains[at], sides[1])[first]
+    else:
+        places, tops = polished(loop, low, high)
+        places, tops = np.where(tops >= gains[at], places, w[at]), np.maximum(tops, gains[at])
     order = np.argsort(-tops, kind="stable")
     return places[order], tops[order]
 
