@@ -13,6 +13,7 @@ nav:
   - Learning:
       - tutorial.md
       - recipes.md
+      - delays.md
       - robustness.md
       - matlab.md
   - Looking up:

@@ -322,6 +322,11 @@ ON_SYSTEMS = {
         f"c2d {method}": resampled(method)
         for method in ("zoh", "foh", "impulse", "tustin", "euler", "backward_diff")
     },
+    "step_response": lambda c: (
+        bl.step_response(c.G, DT * np.arange(4)),
+        control.step_response(c.nominal, DT * np.arange(4)).outputs,
+    ),
+    "pade": lambda c: (bl.pade(c.G, 2)(POINTS), c.g),
     "minreal": lambda c: (bl.minreal(c.G)(POINTS), c.g),
     "balanced_truncation": lambda c: (
         bl.balanced_truncation(c.G, 1, "matchdc")(1.0 * bool(c.dt)),
@@ -402,7 +407,7 @@ NOT_UNCERTAIN = [name for name in KINDS if name not in ("unset", "uncertain", "b
 ON_POLES = r"(pseudo)?spectral_.*|pole_region"
 TAKE_IMPROPER = (
     r"StateSpace\.(__.*|nominal|value)|Expression.*|series|parallel|feedback.*|append|.*diag|bmat"
-    r"|.stack|c2d (tustin|backward_diff)|mixed_sensitivity weight|Plant.close controller"
+    r"|.stack|pade|c2d (tustin|backward_diff)|mixed_sensitivity weight|Plant.close controller"
 )
 NEED_NO_VALUE = rf"{ON_POLES}|.*\.value|hinf_norm|h2_norm|mu|stability_radius|black_box|unmodelled"
 # The kinds, the rows, and what the error says. The first that fits decides.

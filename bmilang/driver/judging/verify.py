@@ -20,6 +20,7 @@ from bmilang.driver.results.worst_case import Scenario, WorstCase
 from bmilang.language.constraints import Equality, strict
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
+from bmilang.language.measures.approximants import doubt
 
 # A point that loses more than this share of its value, plus a floor, when it is moved into its
 # constraints is not the point that passed its solver's test.
@@ -143,7 +144,7 @@ def verify_inside(model: Model, point: Point) -> Verification | None:
     warning = _vanishing_matrix(model, model.variables, point)
     return (
         None
-        if warning or any(m._warning(point) or not m._is_proved(point) for m in model.loops)
+        if warning
         else Verification(model, point, cost, violation, min(margins, default=None), "proof")
     )
 
@@ -190,7 +191,7 @@ def _within_tolerances(model: Model, point: Point, full_check: bool) -> Verifica
         others = [v for v in model.variables if v not in set(proving)]
         warning = _vanishing_matrix(model, others, point)
     if not complaints and not warning:
-        warning = next(filter(None, (loop._warning(point) for loop in loops)), "")
+        warning = next(filter(None, (m._warning(point) or doubt(m, point) for m in loops)), "")
     margins = [-check.excess for constraint, check in checks if constraint._strict]
     sampled = not full_check and any(loop._is_sampled for loop in loops)
     sampled = sampled or not all(loop._is_proved(point) for loop in loops)

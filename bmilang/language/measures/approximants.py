@@ -24,7 +24,7 @@ def doubt(measure: LoopMeasure, point: Point) -> str:
     done: dict[Diagram, Diagram] = {
         leaf: leaf.delay for leaf in diagram.leaves if isinstance(leaf, Approximant)
     }
-    if any(v not in point for v in graph.variables_of(diagram.expressions())):
+    if not done or any(v not in point for v in graph.variables_of(diagram.expressions())):
         return ""
     exact = StateSpace._of(diagram.mapped(lambda M: M, done))
     leans = "The result leans on a Padé approximant beyond its valid band: with the true delay"

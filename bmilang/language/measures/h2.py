@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bmilang.language.diagrams.blocks import Diagram
+from bmilang.language.diagrams.responses import Approximant
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import Point
@@ -28,13 +29,13 @@ class H2Norm(LoopMeasure):
     _needs_stability = _is_nonnegative = True
 
     def __init__(self, system: StateSpace) -> None:
-        self._given = system
+        self._written = system._diagram
         self.feedthrough = None if system.dt else system._expressions()[3]
         super().__init__(system if system.dt else StateSpace(system.A, system.B, system.C))
 
     @property
     def _diagram(self) -> Diagram:
-        return self._given._diagram
+        return self._written
 
     @cached_property
     def _whole(self) -> LoopMeasure:
@@ -45,7 +46,12 @@ class H2Norm(LoopMeasure):
 
     def _mapped(self, change: Callable[[Expression], Expression]) -> Measure:
         system = self._whole.system._mapped(change)
-        return self if system is self._whole.system else H2Norm(system)
+        if system is self._whole.system:
+            return self
+        twin = H2Norm(system)
+        if any(isinstance(leaf, Approximant) for leaf in self._written.leaves):
+            twin._written = self._written.mapped(change, {})
+        return twin
 
     def _expressions(self) -> list[Any]:
         return [*super()._expressions(), *([] if self.feedthrough is None else [self.feedthrough])]

@@ -6,7 +6,6 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,6 @@ from bmilang.errors import ModelError
 from bmilang.language.data import refuse_system_tuple
 from bmilang.language.diagrams.blocks import Diagram
 from bmilang.language.diagrams.reduction import require_matrices
-from bmilang.language.diagrams.responses import Approximant
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.algebra import square
 from bmilang.language.expressions.expression import Expression
@@ -143,13 +141,11 @@ class LoopMeasure(Measure):
 
     def _warning(self, point: Point) -> str:
         """A doubt about its confirmed value there."""
-        if not any(isinstance(leaf, Approximant) for leaf in self._diagram.leaves):
-            return ""
-        # That check is made of measures, which are built on this module.
-        return import_module("bmilang.language.measures.approximants").doubt(self, point)
+        return ""
 
     @property
     def _diagram(self) -> Diagram:
+        """That of the whole system, as it was written."""
         return self.system._diagram
 
     def _expressions(self) -> list[Expression]:
