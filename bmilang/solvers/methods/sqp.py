@@ -44,7 +44,7 @@ _INSET, _NEGLIGIBLE = 0.2, 0.01
 # A stationary point ends a run that gains less than so many tolerances in a window of evaluations.
 # Without one, it ends after so many windows that together gain less.
 _CREEPING, _WINDOW, _STALLED_WINDOWS = 300.0, 6, 6
-_MOST_CUTS = 3
+_MOST_FAILED = 3
 
 
 def sqp(program: Program, x: Vector, settings: Settings) -> Iterator[Iterate]:
@@ -90,7 +90,7 @@ class SqpRun:
         # The least penalised value so far, after each evaluation.
         self.records = [np.inf]
         self._recent: deque[_Point] = deque(maxlen=_REMEMBERED)
-        self._cuts: deque[list[LocalModel]] = deque(maxlen=_MOST_CUTS)
+        self._failed: deque[_Point] = deque(maxlen=_MOST_FAILED)
         first = self._at(self.chart.into(self.program.space.clip(x)))
         self.is_active = first is not None
         if first is not None:
@@ -108,14 +108,18 @@ class SqpRun:
     def step(self) -> bool:
         """Try one step, and say if it was taken."""
         here = self.here
-        models = self._relative([*map(LocalModel.join, zip(here.models, *self._cuts, strict=True))])
-        if self._is_over(models) or (found := self._solve(models)) is None:
+        cuts = map(self._planes_from, self._failed)
+        models = self._relative([*map(LocalModel.join, zip(here.models, *cuts, strict=True))])
+        if self._is_over() or (found := self._solve(models)) is None:
             self.is_active = False
             return False
         self.promise, d = self._promised(found), self.root @ found.z
         length = abs(self._whitening @ d).max()
         if self.promise < _NEGLIGIBLE * self.tol and (here.violation <= 0 or self.promise <= 0):
-            self.is_active, self.has_converged = False, self._is_stationary(models)
+            # The planes of failed steps may only seem to block the way.
+            self.has_converged = self._is_stationary()
+            self.is_active = bool(self._failed) and not self.has_converged
+            self._failed.clear()
             return False
         trial = self._at(here.y + d)
         if trial is None:
@@ -124,8 +128,12 @@ class SqpRun:
         corrected = self._corrected(trial) if self._gain(trial) < _POOR * self.promise else None
         if corrected or self._gain(trial) > _WILD * self.promise:
             self._learn(models, found, trial)
-        trial = corrected or trial
+        first, trial = trial, corrected or trial
         gain = self._gain(trial)
+        if gain >= _GOOD * self.promise:
+            self._failed.clear()
+        elif self._gain(first) < _ACCEPTABLE * self.promise:
+            self._failed.append(first)
         is_taken = gain - min(map(self._gain, self._recent)) >= _ACCEPTABLE * self.promise
         if gain >= _GOOD * self.promise:
             self.radius = min(max(self.radius, 2 * length), _LARGEST_RADIUS)
@@ -134,7 +142,6 @@ class SqpRun:
         if os.environ.get("V"):
             print(self.evaluations, f"{here.value:.7g} {here.violation:.1e} prom {self.promise:.1e} ratio {gain/self.promise:.2f} len {length:.1e} rad {self.radius:.1e} pen {self.penalty:.1f}", is_taken, len(models[0].levels), (found.weights[0]>0).sum(), np.round(here.y,2))
         if not is_taken:
-            self._cuts.append(self._planes_from(trial))
             return False
         self._move_to(trial)
         value, evaluations = self._metric_taken
@@ -142,15 +149,16 @@ class SqpRun:
             self._take_metric()
         return True
 
-    def _is_over(self, models: list[LocalModel]) -> bool:
+    def _is_over(self) -> bool:
         least = _CREEPING * self.tol
-        self.has_converged = self.pace(_WINDOW) < least and self._is_stationary(models)
+        self.has_converged = self.pace(_WINDOW) < least and self._is_stationary()
         return self.has_converged or self.pace(_WINDOW * _STALLED_WINDOWS) < least / 10
 
-    def _is_stationary(self, models: list[LocalModel]) -> bool:
+    def _is_stationary(self) -> bool:
         """By the natural metric, so that neither the learnt one nor a small region can fake it."""
         if self.here.violation > 0:
             return False
+        models = self._relative(self.here.models)
         found = self._step_for(models, self.natural, _LARGEST_RADIUS, self.penalty)
         return found is not None and self._promised(found) < self.tol
 
@@ -176,7 +184,6 @@ class SqpRun:
     def _move_to(self, point: _Point) -> None:
         self.here = point
         self._recent.append(point)
-        self._cuts.clear()
         self.iterate = Iterate(point.x, point.value, point.violation)
         self.best = min(self.iterate, self.best, key=lambda iterate: iterate.rank)
         penalised = point.value + self.size * self.penalty * max(point.violation, 0.0)
