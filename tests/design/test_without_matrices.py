@@ -24,8 +24,17 @@ def test_the_margins_of_an_integrator_with_a_delay(rate, is_measured):
     found, z = bl.margins(L), 1j * np.linspace(0.5, 2, 100_001)
     disk = 1 / abs(1 / (1 + 0.5 / z * np.exp(-z)) - 0.5).max()
     assert found.stable
-    assert (found.gain, found.gain_frequency / rate, found.phase, found.delay * rate, found.disk) == (
-        pytest.approx((np.pi, np.pi / 2, 90 - np.degrees(0.5), np.pi - 1, disk), rel=1e-4 if is_measured else 1e-7)
+    assert (
+        found.gain,
+        found.gain_frequency / rate,
+        found.phase,
+        found.delay * rate,
+        found.disk,
+    ) == (
+        pytest.approx(
+            (np.pi, np.pi / 2, 90 - np.degrees(0.5), np.pi - 1, disk),
+            rel=1e-4 if is_measured else 1e-7,
+        )
     )
 
 

@@ -116,7 +116,11 @@ def test_a_sampled_delay_counts_samples(saved):
 
 def test_an_internal_delay(saved):
     """As MATLAB keeps feedback(exp(-2s)/s, 1): the delay's channel comes last."""
-    data = {"b": np.array([[0.0, 1]]), "c": np.array([[1.0], [-1]]), "d": np.array([[0.0, 0], [1, 0]])}
+    data = {
+        "b": np.array([[0.0, 1]]),
+        "c": np.array([[1.0], [-1]]),
+        "d": np.array([[0.0, 0], [1, 0]]),
+    }
     K = bl.load_controller(saved(K=lti("ss", {"Internal": 2.0}, a=0.0, **data)))
     assert K(S) == pytest.approx(1 / (1 + S * np.exp(2 * S)))
 

@@ -180,8 +180,15 @@ def peaks(loop: PortedLoop, found: Sweep, share: float, most: int) -> tuple[Vect
     if not len(at):
         return w[at], gains[at]
     low, high = w[np.maximum(at - 1, 0)], w[np.minimum(at + 1, len(w) - 1)]
-    places, tops = polished(loop, low, high)
-    places, tops = np.where(tops >= gains[at], places, w[at]), np.maximum(tops, gains[at])
+    if loop.samples is not None:
+        # Interpolation bends at each sample, so a peak may be there, or on either side, or both.
+        sides = polished(loop, np.append(low, w[at]), np.append(w[at], high))
+        at = np.clip(at + np.arange(-1, 2)[:, None], 0, len(w) - 1).ravel()
+        places, first = np.unique(np.append(w[at], sides[0]), return_index=True)
+        tops = np.append(gains[at], sides[1])[first]
+    else:
+        places, tops = polished(loop, low, high)
+        places, tops = np.where(tops >= gains[at], places, w[at]), np.maximum(tops, gains[at])
     order = np.argsort(-tops, kind="stable")
     return places[order], tops[order]
 
