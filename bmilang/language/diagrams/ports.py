@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 
@@ -83,10 +82,7 @@ class Ported:
 
 def pulled_out(diagram: Diagram) -> Ported:
     if "ported" not in diagram.known:
-        rolled = (with_stand_ins(diagram, own) for own in (lambda block: block, rolled_off))
-        others = (_arranged(own, is_last, {}) for own in rolled for is_last in (True, False))
-        found = next(filter(None, map(_pulled_out, chain([diagram], others))), None)
-        if found is None:
+        if (found := next(filter(None, map(_pulled_out, _spellings(diagram))), None)) is None:
             raise ModelError(
                 "This system is improper, or not causal: it differentiates an input or what comes "
                 "out of a delay or a measured response, or it divides by one of those. Give each "
@@ -94,6 +90,13 @@ def pulled_out(diagram: Diagram) -> Ported:
             )
         diagram.known["ported"] = found
     return diagram.known["ported"]
+
+
+def _spellings(diagram: Diagram) -> Iterator[Diagram]:
+    """As it is written, and then in the ways that may make a derivative in it proper."""
+    yield diagram
+    for same in dict.fromkeys([diagram, with_stand_ins(diagram, rolled_off)]):
+        yield from (_arranged(same, is_last, {}) for is_last in (True, False))
 
 
 def ported_loop(diagram: Diagram, point: Point) -> PortedLoop:
