@@ -10,7 +10,7 @@ from bmilang.compiler.criteria.base import Criterion
 from bmilang.compiler.criteria.black_box import FiniteDifferences
 from bmilang.compiler.criteria.combined import Highest, Mapped, Multiplied, Total
 from bmilang.compiler.criteria.loop import FullLoopCriterion, LoopCriterion
-from bmilang.compiler.criteria.polynomial import TopEigenvalue, TopEntry
+from bmilang.compiler.criteria.polynomial import TopEigenvalue, TopEntry, top_entry
 from bmilang.compiler.criteria.ported import PortedCriterion
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
@@ -76,7 +76,7 @@ class Lowering:
         parts = [self.criterion(part) for part in _distinct_parts(measure)]
         match measure:
             case LargestEntry():
-                return TopEntry(self.operator(measure.expression))
+                return top_entry(self.operator(measure.expression))
             case LambdaMax():
                 return TopEigenvalue(self.operator(measure.expression))
             case PortedMeasure():

@@ -33,6 +33,8 @@ from bmilang.numerics.tangent.local_model import LocalModel
 
 # Fractions of the norm: what may still be the top after refinement; what enters a local model.
 _RIVAL, _SECONDARY_PEAK, _NEARLY_MULTIPLE, _ENRICHED = 0.9, 0.5, 0.9, 0.9
+# A gain above this share of the norm may be the top after one step.
+_WITHIN_REACH = 0.65
 _MOST_PEAKS, _MOST_FREQUENCIES, _MOST_MISSED, _LARGEST_BLOCK = 12, 50, 12, 4
 # This multiple of the loop's rate stands for infinite frequency.
 _INFINITE = 1e30
@@ -252,19 +254,19 @@ class PortedHinfNorm(_PortedNorm):
             return None
         U, sigma, Vh = np.linalg.svd(slopes.T, full_matrices=False)
         most = max(1, min(multiplicity, _LARGEST_BLOCK))
-        sizes = np.clip((sigma >= _NEARLY_MULTIPLE * sigma.max()).sum(axis=1), 1, most)
-        sizes[count:] = 1
+        near = _WITHIN_REACH if enriched else _NEARLY_MULTIPLE
+        sizes = np.clip((sigma >= near * sigma.max()).sum(axis=1), 1, most)
+        sizes[len(sizes) if enriched else count :] = 1
         rows = _paired(slopes, turned, U[..., : sizes.max()], adjoint(Vh)[..., : sizes.max()])
-        models = [LocalModel.planes(sigma[sizes == 1, 0], rows[sizes == 1, 0, 0].real)]
-        models += [
-            LocalModel.block(sigma[k, :r], rows[k, :r, :r]) for k, r in enumerate(sizes) if r > 1
-        ]
-        return LocalModel.join(models)
+        return LocalModel.join(
+            LocalModel.blocks(sigma[sizes == r, :r], rows[sizes == r, :r, :r])
+            for r in np.unique(sizes).tolist()
+        )
 
 
 def _high_points(found: Sweep, tops: Vector, norm: float, enriched: bool) -> Vector:
     """Frequencies of the sweep near the top, evenly chosen: a plateau has many slopes."""
-    w = found.frequencies[found.gains >= _ENRICHED * norm]
+    w = found.frequencies[found.gains >= (_WITHIN_REACH if enriched else _ENRICHED) * norm]
     w = w[(abs(w[:, None] - tops) > 1e-4 * tops).all(axis=1)]
     most = _MOST_FREQUENCIES * (1 + enriched) // 2
     return w[:: 1 + len(w) // most]
