@@ -12,12 +12,14 @@ from bmilang.numerics.transfer.sections import Matrices
 
 _POLE_COUNTS = (1, 2, 3, 4, 6, 8)
 _RELOCATIONS = 8
-_MOST_POINTS = 300
+_MOST_POINTS, _WINDOW = 300, 9
 # The error that is good enough, relative to the response, and the share of it that more poles must
 # remove to be worth their states.
 _GOOD_ENOUGH, _WORTHWHILE = 0.02, 0.15
 # A response this far below its low end no longer shapes a loop, and is fitted in absolute terms.
 _NEGLIGIBLE = 0.03
+# The length of the curve log G up to which the fit counts in full: about a turn and a half.
+_SIMPLE = 10.0
 # Poles stay this far from the axis, relative to their size, and this near to the band.
 _LEAST_DAMPING, _BEYOND_BAND = 1e-4, 10.0
 
@@ -35,12 +37,11 @@ def fitted(samples: Samples, unstable_poles: int) -> Matrices:
     columns = abs(G / rows).max(axis=(0, 1))
     columns[columns == 0] = 1.0
     F = (G / rows / columns).reshape(len(s), -1)
-    sizes = np.linalg.norm(F, axis=1)
-    weights = 1 / np.maximum(sizes, _NEGLIGIBLE * (sizes[0] or 1.0))
+    weights = _weights(F, _scatter(samples.values / rows / columns)[kept])
     best = None
     for count in _POLE_COUNTS:
         poles = _located(s, F, weights, max(count, unstable_poles), unstable_poles)
-        residues, error = _residues(s, F, weights, poles)
+        residues, error = _residues(s, F, weights, poles := _pruned(s, F, weights, poles))
         if best is None or error < (1 - _WORTHWHILE) * best[0]:
             best = error, poles, residues
         if error < _GOOD_ENOUGH:
@@ -48,6 +49,27 @@ def fitted(samples: Samples, unstable_poles: int) -> Matrices:
     assert best is not None
     A, B, C = _realised(best[1], best[2].reshape(-1, *G.shape[1:]))
     return unit * A, unit * B * columns, rows * C, np.zeros(G.shape[1:])
+
+
+def _weights(F: Array, noise: Vector) -> Vector:
+    """Errors count relative to the response, or to the noise if that exceeds what is aimed at."""
+    sizes = np.linalg.norm(F, axis=1)
+    sizes = np.maximum(sizes, _NEGLIGIBLE * (sizes[0] or 1.0))
+    # A loop is shaped where its plant is simple: beyond the first few resonances, less so.
+    steps = np.maximum(np.linalg.norm(np.diff(F, axis=0), axis=1) - 3 * noise[1:], 0) / sizes[1:]
+    travelled = np.append(0.0, np.cumsum(steps))
+    return 1 / np.maximum(sizes, noise / _GOOD_ENOUGH) / (1 + (travelled / _SIMPLE) ** 2)
+
+
+def _scatter(G: Array) -> Vector:
+    """The noise near each sample, which must not be fitted, from fourth differences."""
+    from scipy.ndimage import median_filter
+
+    if len(G) <= _WINDOW:
+        return np.zeros(len(G))
+    # Those of white noise have 70 times its variance: the sum of the squares of 1, 4, 6, 4, 1.
+    sizes = np.linalg.norm(np.diff(G, 4, axis=0), axis=(1, 2)) / np.sqrt(70)
+    return np.pad(median_filter(sizes, _WINDOW, mode="nearest"), 2, mode="edge")
 
 
 def _modal(poles: Array) -> tuple[Array, Vector]:
@@ -86,6 +108,15 @@ def _located(s: Array, F: Array, weights: Vector, count: int, unstable: int) -> 
         zeros = sizes * np.exp(1j * np.angle(zeros))
         zeros.imag[abs(zeros.imag) < _LEAST_DAMPING * sizes] = 0
         poles = _mirrored(zeros[zeros.imag >= 0], unstable)
+    return poles
+
+
+def _pruned(s: Array, F: Array, weights: Vector, poles: Array) -> Array:
+    """Without the stable poles that fit only noise. A search would take them for time scales."""
+    most = _residues(s, F, weights, poles)[1] / (1 - _WORTHWHILE)
+    for pole in poles[poles.real < 0]:
+        if len(rest := poles[poles != pole]) and _residues(s, F, weights, rest)[1] <= most:
+            poles = rest
     return poles
 
 

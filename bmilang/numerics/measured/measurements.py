@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from bmilang.numerics.transfer.sections import Matrices
 _LONGEST_STEP = 1.0
 # What lies outside the band is only extrapolated, and must leave 3 dB to spare.
 _MOST_OUTSIDE = 2**-0.5
+# The shares of the lowest frequency at which that is tested.
+_BELOW = np.logspace(-6, 0, 37)
 # A band that ends this near to the Nyquist frequency, as that of an FFT does, is continued to it.
 _NEARLY_WHOLE = 0.98
 # Up to where the loop's gain stays below `_QUIET`, delays turn by this angle at most in one step.
@@ -76,7 +79,7 @@ class Measurements:
             return "The delays turn too often, where the loop's gain is high, to count its winding."
         try:
             with np.errstate(all="ignore"):
-                found = list(self._doubts(loop, len(times)))
+                found = list(self._doubts(loop, times))
         except np.linalg.LinAlgError:
             return ""
         if is_counted and (roots := loop.excess_roots()[0] + self.unstable_poles) < 0:
@@ -86,9 +89,9 @@ class Measurements:
             )
         return " ".join(found)
 
-    def _doubts(self, loop: MeasuredLoop, delays: int) -> Iterator[str]:
+    def _doubts(self, loop: MeasuredLoop, times: Vector) -> Iterator[str]:
         def padded(changes: Array) -> Array:
-            return np.pad(changes, ((0, 0), (delays, 0), (delays, 0)))
+            return np.pad(changes, ((0, 0), (len(times), 0), (len(times), 0)))
 
         w = self._nodes[1:]
         nodes, steps = (
@@ -104,10 +107,13 @@ class Measurements:
                 f"{low:.5g} to {high:.5g} the loop moves {reach.max():.3g} times as far as it is "
                 "from the critical point. Measure more finely there, or keep the loop further away."
             )
-        # An integrator in M feels an error most at zero, and a loop near its limit further up.
+        # The loop may cross over below the band, and is then most sensitive at its resonances.
+        first, resonances = self.frequencies[0], loop.excess_roots()[1]
+        low = np.append(first * np.append(0.0, _BELOW), resonances[abs(resonances) < first])
+        low = np.unique(abs(low))
+        below = replace(loop, frequencies=low, Delta=_with_delays(low, self.at(low), times))
         errors = padded(_diagonal([own.low_changes() for own in self.each]))
-        ends = (0, np.searchsorted(loop.frequencies, self.frequencies[0]))
-        if max(loop.reach(np.full(len(errors), k), errors).max() for k in ends) > _MOST_OUTSIDE:
+        if max(below.reach(np.arange(len(low)), error).max() for error in errors) > _MOST_OUTSIDE:
             yield (
                 f"The samples start too late to count the winding: at ω = "
                 f"{self.frequencies[0] / self._unit:.5g} the plant has not settled. Measure lower, "
