@@ -23,7 +23,10 @@ _OFF = 1e-60
 # A smaller relative change of the determinant is rounding, or a leak through what is off.
 _FELT = 1e-2
 # The frequencies are these quantiles of the plant's own, spread by these factors of e.
-_QUANTILES, _SPREAD = np.array([0.15, 0.4, 0.6, 0.85]), np.array([-1.1, -0.3, 0.3, 1.1])
+_QUANTILES, _SPREAD = np.array([0.1, 0.3, 0.5, 0.8]), np.array([-1.1, -0.3, 0.3, 1.1])
+# The lowest is taken on the real axis, where negative feedback raises the determinant and so shows
+# its sign. The others lie near the imaginary axis, where a delay loses no gain.
+_DIRECTIONS = np.array([1.0, 0.2 + 1j, 0.2 + 1j, 0.2 + 1j])
 # A pole this far below the fastest is an integrator, split by rounding.
 _INTEGRATOR = 1e-9
 
@@ -49,10 +52,10 @@ class Loop(NamedTuple):
 
     def differences(self, frequencies: Vector) -> Callable[[Array, Array], Array]:
         """The return difference for each row of X, at the frequency with the given index."""
-        # On the real axis beyond the poles, negative feedback raises the determinant.
-        loop = self.loop
-        rates = 1.1 * loop.rates(loop.poles).real.max(initial=0.0) + frequencies * (self.dt or 1.0)
-        points = np.exp(np.minimum(rates, 1.0)) if loop.discrete else rates
+        loop, rates = self.loop, frequencies * self.dt if self.dt else frequencies
+        rates = np.minimum(rates, 1.0 if loop.discrete else np.inf) * _DIRECTIONS
+        points = rates + 1.1 * loop.rates(loop.poles).real.max(initial=0.0)
+        points = np.exp(points) if loop.discrete else points
         X = np.linalg.solve(points[:, None, None] * np.eye(loop.states) - dense(loop.A), loop.B2[None])
         G = loop.C2 @ X
         # What is left after cancellation is a structural zero, not a weak path.
@@ -84,7 +87,7 @@ def find_corners(space: Space, loops: Sequence[Loop]) -> Corners:
         decades = np.where(divides[entry, None], _DECADES[::-1], _DECADES)
         X = np.repeat(base[at, None], 1 + len(_DECADES), axis=1)
         X[np.arange(len(at)), 1:, entry] = signs[entry, None] * 10**decades
-        changes, is_felt = np.zeros(decades.shape), np.zeros(len(at), bool)
+        changes, is_felt = np.zeros(decades.shape, complex), np.zeros(len(at), bool)
         for difference in (own for own in differences if not is_felt.all()):
             index = np.repeat(at[~is_felt], X.shape[1])
             found = difference(X[~is_felt].reshape(-1, space.size), index).reshape(-1, X.shape[1])
@@ -94,8 +97,9 @@ def find_corners(space: Space, loops: Sequence[Loop]) -> Corners:
             break
         at, entry = at[is_felt], entry[is_felt]
         sizes, directions = _first_doubling(decades[is_felt], changes[is_felt])
-        is_free = (low[entry] < 0) & (high[entry] > 0) & ~divides[entry]
-        values = np.where(is_free, directions, signs[entry]) * sizes
+        is_signed = (low[entry] < 0) & (high[entry] > 0) & ~divides[entry] & (at == 0)
+        signs[entry[is_signed]] *= directions[is_signed]
+        values = signs[entry] * sizes
         base[at, entry], is_open[at, entry] = np.clip(values, low[entry], high[entry]), False
     return Corners(np.where(is_open.any(axis=0), np.nan, base), divides)
 

@@ -28,6 +28,8 @@ from bmilang.language.measures.base import maximum
 from bmilang.language.uncertainty import nominal_of, uncertain_among
 
 _MOST_ROUNDS = 40
+# A search from all starts may find a design that needs new scenarios, and so call for another.
+_MOST_SEARCHES = 2
 # A worst case that is within this share of the scenarios' own is not worth another round: for the
 # measure of a loop, and for a formula.
 _SETTLED_LOOP, _SETTLED_FORMULA = 2e-3, 1e-5
@@ -83,6 +85,8 @@ class _Design:
         self.rounds: list[_Round] = []
         self.lower_bounds: list[LowerBound] = []
         self.floor = -math.inf
+        # Whether the last design only went on from the one before, and whether the next may not.
+        self.was_warm, self.is_anew, self.searches = False, False, 0
 
     def run(self, start: Point) -> Answer:
         try:
@@ -91,6 +95,8 @@ class _Design:
                 if design.answer.is_endless:
                     break
                 if not (self._learn(latest) or (latest.is_on_floor and self._deepen())):
+                    if self._asks_anew():
+                        continue
                     self._prove(latest)
                     if not self._learn(latest):
                         break
@@ -103,6 +109,14 @@ class _Design:
         for point in {id(point): point for point in (start, self.budget.given)}.values():
             self._consider(point)
         return self._answer(self._best())
+
+    def _asks_anew(self) -> bool:
+        """New scenarios may have made another basin the best, so a settled design is searched for."""
+        may_search = self.options.starts != 1 and self.searches < _MOST_SEARCHES
+        is_due = self.was_warm and bool(self.model.loops) and not self.budget.should_stop()
+        self.is_anew = may_search and is_due
+        self.searches += self.is_anew
+        return self.is_anew
 
     def _expanded(self) -> Model:
         fixing: dict[tuple, Any] = {}
@@ -119,13 +133,15 @@ class _Design:
     def _solved(self, start: Point) -> Candidate:
         """From the last design; and if that fails, from all starts."""
         options, model = self.options, self._expanded()
-        is_warm = self.last is not None and options.method != "global"
+        is_warm = self.last is not None and options.method != "global" and not self.is_anew
+        self.is_anew = False
         attempts = [replace(options, starts=1) if is_warm else options]
         if is_warm or (model.loops and options.starts == 1):
             attempts.append(replace(options, starts=None) if options.starts == 1 else options)
         start = start if self.last is None else self.last.point
         for own in attempts:
             self.last = found = self.budget.run(self.inner, model, start, own, LEADING)
+            self.was_warm = is_warm and own.starts == 1
             if found.feasible or found.answer.is_impossible or self.budget.should_stop():
                 break
         # Scenarios relax the problem, and each set those before, unless something is to be spared.

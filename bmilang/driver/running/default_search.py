@@ -15,7 +15,7 @@ from bmilang.driver.running.tasks import Run, Task, confirm, confirmed
 from bmilang.numerics.arrays import Vector
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.bundle import bundle
-from bmilang.solvers.methods.sqp import sqp, P
+from bmilang.solvers.methods.sqp import sqp
 from bmilang.solvers.multistart.gain_penalty import RUNAWAY, GainPenalty
 from bmilang.solvers.multistart.policy import POLICY
 from bmilang.solvers.multistart.race import race
@@ -69,7 +69,9 @@ class Race(Task):
             run.restart(quick.x)
             yield from relay.finished(run)
         assert best is not None
-        is_done = run.has_converged or run.is_active or P.get("nofall")
+        # Where poles meet, it stalls short of the optimum.
+        has_stalled = not (run.has_converged or run.is_active)
+        is_done = not (has_stalled and any(loop.is_on_poles for loop in program.loops))
         return (yield from self._freed(best)), bool(is_done and not best.rank[0])
 
     def _raced(self, rng: np.random.Generator, first: Vector | None) -> Run:

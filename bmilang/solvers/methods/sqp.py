@@ -19,7 +19,7 @@ from bmilang.solvers.iterate import Iterate, Settings
 from bmilang.solvers.methods.bfgs import seek_feasibility
 from bmilang.solvers.nonsmooth.chart import Chart
 from bmilang.solvers.nonsmooth.lagrangian import gradient_change, updated_root
-from bmilang.solvers.nonsmooth.natural_metric import RENEWAL
+from bmilang.solvers.nonsmooth.natural_metric import RENEWAL, natural_roots
 import os
 P = eval("dict(%s)" % os.environ.get("P", ""))
 
@@ -39,8 +39,9 @@ _FLATTEST = 30.0
 _LIFETIME = 12
 # The penalty stays this far above the multipliers of the constraints, which are scaled to one.
 _FIRST_PENALTY, _PENALTY_ROOM, _LEAST_PENALTY, _LARGEST_PENALTY = 3.0, 2.0, 0.1, 1e7
-# In tolerances: how far inside the constraints it aims, and a promise that is not worth a step.
-_INSET, _NEGLIGIBLE = 0.2, 0.01
+# In tolerances: how far inside the constraints it aims; a promise that is not worth a step; and
+# one that is safely within the stationarity test.
+_INSET, _NEGLIGIBLE, _STATIONARY = 0.2, 0.01, 4.0
 # A stationary point ends a run that gains less than so many tolerances in a window of evaluations.
 # Without one, it ends after so many windows that together gain less.
 _CREEPING, _WINDOW, _STALLED_WINDOWS = 300.0, 6, 6
@@ -155,12 +156,15 @@ class SqpRun:
         return self.has_converged or self.pace(_WINDOW * _STALLED_WINDOWS) < least / 10
 
     def _is_stationary(self) -> bool:
-        """By the natural metric, so that neither the learnt one nor a small region can fake it."""
+        """As in the final test, so that neither the learnt metric nor a small region fakes it."""
         if self.here.violation > 0:
             return False
         models = self._relative(self.here.models)
-        found = self._step_for(models, self.natural, _LARGEST_RADIUS, self.penalty)
-        return found is not None and self._promised(found) < self.tol
+        x, slopes = self.chart.out_of(self.here.y)
+        roots = natural_roots(self.criteria, x[None], self.chart.reach(x))
+        root = self.natural if roots is None else roots[0] / slopes[:, None]
+        found = self._step_for(models, root, np.inf, self.penalty)
+        return found is not None and self._promised(found) - found.z @ found.z / 2 < _STATIONARY * self.tol
 
     def _at(self, y: Vector) -> _Point | None:
         x, slopes = self.chart.out_of(y)

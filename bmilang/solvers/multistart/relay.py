@@ -15,8 +15,12 @@ from bmilang.solvers.iterate import Iterate, Settings
 from bmilang.solvers.methods.sqp import SqpRun, P
 from bmilang.solvers.multistart.gain_penalty import GainPenalty
 from bmilang.solvers.multistart.policy import POLICY
+from bmilang.solvers.nonsmooth.chart import Chart
 from bmilang.solvers.nonsmooth.penalty import Penalised
 from bmilang.solvers.nonsmooth.stabilise import stabilise
+
+# A stable plant is stable under gains that are small enough, if they have the right signs.
+_TIMID = (1.0, 0.03)
 
 
 def suits_relay(program: Program) -> bool:
@@ -44,6 +48,7 @@ class Relay:
         self.floor = program.objective.floor(self.first)
         self.penalised = GainPenalty(program.objective, settings.tol, self.floor, settings.radius)
         self.program = replace(program, objective=self.penalised)
+        self._shares = Chart(program).shares
         self.merit = Penalised(self.program, self.floor)
         affordable = POLICY.screening_work / program.evaluation_cost()
         self.batch = int(np.clip(affordable, POLICY.fewest_runs, POLICY.most_runs))
@@ -128,8 +133,9 @@ class Relay:
     def _stabilised(self) -> Generator[Iterate, None, Vector | None]:
         """The best stable draw. If there is none, the first start and the draws are stabilised."""
         X = np.vstack([self.first, self._fresh()])
-        if (x := self._best_of(X)) is not None:
-            return x
+        for timid in _TIMID:
+            if (x := self._best_of(self.program.space.clip(np.where(self._shares, X, timid * X)))) is not None:
+                return x
         X, _ = yield from stabilise(self.program, X[: POLICY.batch_growth], POLICY.brief_steps, persist=False)
         return self._best_of(X)
 

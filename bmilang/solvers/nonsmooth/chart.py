@@ -7,13 +7,13 @@ import numpy as np
 from bmilang.compiler.criteria.base import Criterion
 from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Array, Vector
-from bmilang.solvers.nonsmooth.natural_metric import entry_lengths, summed_sensitivity
+from bmilang.solvers.nonsmooth.natural_metric import REACH, entry_lengths, summed_sensitivity
 
 # Far beyond any search, and far from overflow.
 _LARGEST_EXPONENT = 200.0
 # A unit step in a direction that no loop feels is this many times the entry; or, for an entry that
 # moves by shares, this many factors of e.
-_REACH, _REACH_IN_SHARES = 6.0, 1.0
+_STEP, _STEP_IN_SHARES = 6.0, 1.0
 
 
 class Chart:
@@ -37,10 +37,15 @@ class Chart:
         x = np.where(self.shares, self._knees * np.sinh(exponents), y)
         return np.clip(x, *self._limits), self._knees * np.cosh(exponents)
 
+    def reach(self, x: Vector) -> Vector:
+        """How far the stationarity test looks along entries that no loop feels."""
+        by_shares = REACH * np.hypot(x, self._knees)
+        return np.where(self.shares, by_shares, np.maximum(REACH * entry_lengths(x), 1.0))
+
     def natural_root(self, criteria: Sequence[Criterion], y: Vector) -> tuple[Array, Array]:
         """The L that maps unit steps of the natural metric to y, and its inverse."""
         x, slopes = self.out_of(y)
-        M = np.diag(np.where(self.shares, _REACH_IN_SHARES, _REACH * entry_lengths(x)) ** -2.0)
+        M = np.diag(np.where(self.shares, _STEP_IN_SHARES, _STEP * entry_lengths(x)) ** -2.0)
         if (felt := summed_sensitivity(criteria, x[None])) is not None:
             M += felt[0] * np.outer(slopes, slopes)
         sizes = np.sqrt(M.diagonal())

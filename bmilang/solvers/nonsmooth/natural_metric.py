@@ -14,7 +14,7 @@ from bmilang.numerics.arrays import Array
 # The metric is renewed once the objective has fallen by this fraction of its old value.
 RENEWAL = 0.3
 # In a direction that the response does not feel, a unit step is this many times the entry.
-_REACH = 12.0
+REACH = 12.0
 
 
 def entry_lengths(X: Array) -> Array:
@@ -34,15 +34,16 @@ def summed_sensitivity(criteria: Sequence[Criterion], X: Array) -> Array | None:
     return M
 
 
-def natural_roots(criteria: Sequence[Criterion], X: Array, least: float = 0.0) -> Array | None:
+def natural_roots(criteria: Sequence[Criterion], X: Array, reach: Array | None = None) -> Array | None:
     """For each row of X a matrix L that maps unit steps to x; None if no loop is involved.
 
-    Along entries that no loop feels, a unit step is at least `least` long.
+    `reach` is the unit step along entries that no loop feels.
     """
     if (M := summed_sensitivity(criteria, X)) is None:
         return None
     diagonal = np.einsum("kii->ki", M)
-    diagonal[:] = (1 + 1e-10) * abs(diagonal) + np.maximum(_REACH * entry_lengths(X), least) ** -2
+    reach = REACH * entry_lengths(X) if reach is None else reach
+    diagonal[:] = (1 + 1e-10) * abs(diagonal) + reach**-2
     sizes = np.sqrt(diagonal)
     squares, vectors = np.linalg.eigh(M / sizes[:, :, None] / sizes[:, None, :])
     return vectors / np.sqrt(np.maximum(squares, 1e-11))[:, None, :] / sizes[:, :, None]

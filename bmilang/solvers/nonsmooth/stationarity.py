@@ -13,6 +13,7 @@ from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Vector
 from bmilang.numerics.tangent.program import solve_tangent
 from bmilang.solvers.long_slopes import lowest_along
+from bmilang.solvers.nonsmooth.chart import Chart
 from bmilang.solvers.nonsmooth.merit import ProgressFunction, choose_merit
 from bmilang.solvers.nonsmooth.natural_metric import natural_roots
 
@@ -38,7 +39,7 @@ def multiplicity_for(size: int, asked: int | None = None) -> int:
 def examine_point(program: Program, x: Vector, enriched: bool = False) -> Test:
     merit = choose_merit(program, None)
     lengths = np.maximum(abs(x), 1.0)
-    roots = natural_roots(program.criteria, x[None], least=1.0)
+    roots = natural_roots(program.criteria, x[None], Chart(program).reach(x))
     # A constraint with a small weight would hold every step back, and so fake a critical point.
     for _ in range(6):
         model = merit.centre(x, multiplicity_for(len(x)), enriched)
