@@ -14,6 +14,7 @@ nav:
       - tutorial.md
       - recipes.md
       - delays.md
+      - measured.md
       - robustness.md
       - matlab.md
   - Looking up:

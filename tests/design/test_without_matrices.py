@@ -128,7 +128,9 @@ def test_from_a_table_to_a_report_on_the_command_line(tmp_path, monkeypatch, cap
     weight = ["--w1", "num = [0.5 0.3]; den = [1 0.003]"]
     assert main(["synth", "G.csv"]) == 2
     assert "--w1 1 is the plain sensitivity" in capsys.readouterr().err
-    design = ["--pid", "--tau", "0.2", "--starts", "1", "--out", "K.mat", "--json"]
+    structure = "import bmilang as bl\ncontroller = bl.Variable() + bl.Variable() / bl.tf('s')"
+    (tmp_path / "PI.py").write_text(structure)
+    design = ["--structure", "PI.py", "--starts", "1", "--out", "K.mat", "--json"]
     assert main(["synth", "G.csv", *weight, *design]) == 0
     value = json.loads(capsys.readouterr().out)["value"]
     truth = bl.check(bl.mixed_sensitivity(model, WEIGHT), bl.load_controller("K.mat")).hinf
@@ -143,7 +145,7 @@ def test_from_a_table_to_a_report_on_the_command_line(tmp_path, monkeypatch, cap
 
 
 def test_the_mirror(shared):
-    """The search itself is in benchmarks/mirror.py; this is the design that it ends at."""
+    """The search itself is in benchmarks/mirror.py; this is a design that it has found."""
     KI = 1e8 * np.array(
         [
             [-1.87405, 0.884716, -0.781878],

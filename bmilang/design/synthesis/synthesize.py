@@ -17,6 +17,7 @@ from bmilang.design.analysis.frequencies import measured_frequencies
 from bmilang.design.controllers.parts import whole
 from bmilang.design.synthesis.design import NORMS, Design, poles_of
 from bmilang.design.synthesis.full_order import numeric, require_affordable, riccati_design
+from bmilang.design.synthesis.guided_start import from_guides
 from bmilang.design.synthesis.orders import order_of, search_orders
 from bmilang.driver.judging.diagnosis import HiddenMode, refuse_hidden_modes
 from bmilang.driver.judging.verify import Robustness
@@ -155,6 +156,9 @@ def _designed(
     if is_riccati and is_plain and (plant := numeric(plants[0])) is not None:
         options = replace(options, gap=options.gap or FULL_ORDER_GAP)
         strategy = partial(riccati_design, task, plant, strategy)
+    is_measured = any(measured_frequencies(p.to_system()) is not None for p in plants)
+    if is_measured and cases is task and options.method == "auto" and not order:
+        strategy = partial(from_guides, task, K, strategy)
     if cases is task:
         strategy = partial(_unless_hidden, task, task.free_controller(0) if order else K, strategy)
     written = task.written(K)
