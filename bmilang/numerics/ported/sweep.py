@@ -20,6 +20,9 @@ _MOST_POINTS, _MOST_ROUNDS = 2000, 14
 # The ripple of a delay is followed where it can reach this share of the highest gain, and for
 # this angle at most.
 _NEAR_TOP, _LONGEST_RIPPLE = 0.9, 200.0
+# An optimum is flat, and may have two peaks in a cell. So above this share of the highest gain, a
+# cell is at most that share of its frequency wide.
+_FLAT_TOP, _FINE = 0.98, 0.05
 # With det(I - |M_pq|) above this, the return difference stays in the right half-plane or near it.
 _QUIET = 0.2
 # A margin of decay is at most this share of the rate of the longest delay.
@@ -145,10 +148,18 @@ def _pieces(loop: PortedLoop, found: _Values) -> Array:
     """Into how many parts to cut each cell."""
     w, top = found.frequencies, found.gains.max()
     is_loud = ~(found.is_quiet[1:] & found.is_quiet[:-1])
-    is_high = np.maximum(found.ceilings[1:], found.ceilings[:-1]) > _NEAR_TOP * top
-    is_high &= w[1:] < _LONGEST_RIPPLE * loop.rate
+    ceilings = np.maximum(found.ceilings[1:], found.ceilings[:-1])
     span = min(loop.times.sum(), 1.5 / loop.rate)
-    pieces = np.where(is_loud | is_high, np.minimum(np.diff(w) * span / _TURN, _MOST_POINTS), 0.0)
+    pieces = np.minimum(np.diff(w) * span / _TURN, _MOST_POINTS)
+    is_high = (ceilings > _NEAR_TOP * top) & (w[1:] < _LONGEST_RIPPLE * loop.rate)
+    # Farther out, as at a resonance, only cells that may well beat the top, while points last.
+    far = np.flatnonzero(~is_high & (ceilings > top / _NEAR_TOP))
+    far = far[np.argsort(-ceilings[far], kind="stable")]
+    is_high[far[np.floor(pieces[far]).cumsum() < _MOST_POINTS / 2 - len(w)]] = True
+    pieces *= is_loud | is_high
+    is_flat_top = np.minimum(found.gains[1:], found.gains[:-1]) > _FLAT_TOP * top
+    is_flat_top &= (w[:-1] > 0) & (w[1:] < _LONGEST_RIPPLE * loop.rate)
+    pieces = np.maximum(pieces, is_flat_top * np.diff(w) / w[1:] / _FINE)
     steps = np.diff(found.logs)
     changes = np.hypot(steps.real / 2, np.angle(np.exp(1j * steps.imag)))
     is_followed = is_loud | is_high | (np.diff(w) * span < _TURN)
@@ -176,7 +187,13 @@ def peaks(loop: PortedLoop, found: Sweep, share: float, most: int) -> tuple[Vect
     at = np.flatnonzero(
         (gains > padded[:-2]) & (gains >= padded[2:]) & (gains >= share * gains.max())
     )
-    at = at[np.argsort(-gains[at], kind="stable")[:most]]
+    # A parabola through three samples rises above the middle one by less than this.
+    edged = np.pad(gains, 1, mode="reflect") if len(w) > 1 else np.tile(gains, 3)
+    reach = gains[at] + (gains[at] - np.minimum(edged[at], edged[at + 2])) / 4
+    if loop.samples is None:
+        # Ripples of like height must not crowd out the first peaks, which move on their own.
+        reach[: most // 3] = np.inf
+    at = at[np.argsort(-reach, kind="stable")[:most]]
     if not len(at):
         return w[at], gains[at]
     low, high = w[np.maximum(at - 1, 0)], w[np.minimum(at + 1, len(w) - 1)]
