@@ -25,6 +25,7 @@ from bmilang.language.expressions.algebra import (
 from bmilang.language.expressions.complex import Complex, is_complex
 from bmilang.language.expressions.expression import Expression
 from bmilang.language.expressions.graph import (
+    CANCELLED,
     Point,
     evaluate_with_magnitude,
     generic_point,
@@ -184,8 +185,16 @@ class MatrixInequality(ExpressionConstraint):
         F = (value + value.T) / 2
         top = len(F) - 1
         excess = scipy.linalg.eigh(F, eigvals_only=True, subset_by_index=(top, top))[0]
-        slack = np.diag(self._allowance(magnitude, np.diag)) - F
+        slack = np.diag(self._allowance(magnitude, np.diag)) - with_zero_rows(F, magnitude)
         return Check(float(excess), scipy.linalg.lapack.dpotrf(slack)[1] == 0)
+
+
+def with_zero_rows(F: Array, magnitude: Array) -> Array:
+    """A zero on the diagonal asks that its row vanish, which floats can do only to rounding."""
+    rows = magnitude.diagonal() == 0
+    if not rows.any():
+        return F
+    return np.where((rows | rows[:, None]) & (abs(F) <= CANCELLED * magnitude), 0.0, F)
 
 
 class Inequality(ExpressionConstraint):

@@ -185,7 +185,7 @@ def test_limits_are_honoured_and_a_stall_still_has_multipliers():
 
 def test_what_will_not_fit_is_refused(monkeypatch):
     P = bl.Variable((30, 30), symmetric=True)
-    monkeypatch.setattr(memory, "memory_limit", lambda: 1e7)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 1e6)
     with pytest.raises(TooLargeError, match="descent"):
         solve(None, [P @ P << bl.eye(30)])
 

@@ -28,7 +28,13 @@ from bmilang.numerics.memory import memory_limit, require_memory
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.convex.scalar_search import scanned_point
 from bmilang.solvers.smooth.barrier import Tether
-from bmilang.solvers.smooth.central_path import EQUALITY_TOLERANCE, PathPoint, beyond, follow_path
+from bmilang.solvers.smooth.central_path import (
+    EQUALITY_TOLERANCE,
+    Pace,
+    PathPoint,
+    beyond,
+    follow_path,
+)
 from bmilang.solvers.smooth.dual_bound import dual_bound, is_closed
 from bmilang.solvers.smooth.feasibility import (
     WIDENING,
@@ -95,9 +101,10 @@ def interior(program: Program, x: Vector, settings: Settings) -> Iterator[Iterat
         else:
             problem = Shifted(stacked, [WIDENING * shift for shift in loosening(stacked, x, 0.0)])
     if slack_factors(problem.values(x).G) is not None:
-        decades = _FIRST_GAP_DECADES if program.model.units is None else _BALANCED_DECADES[is_own]
-        first_gap = 10 ** np.random.default_rng(settings.seed).uniform(*decades)
-        yield from _optimise(stacked, problem, x, first_gap, settings, budget)
+        is_balanced = program.model.units is not None
+        decades = _BALANCED_DECADES[is_own] if is_balanced else _FIRST_GAP_DECADES
+        pace = Pace(10 ** np.random.default_rng(settings.seed).uniform(*decades), is_balanced)
+        yield from _optimise(stacked, problem, x, pace, settings, budget)
 
 
 def fits_in_memory(program: Program) -> bool:
@@ -114,7 +121,7 @@ def _optimise(
     stacked: Stacked,
     problem: SmoothProblem,
     x: Vector,
-    first_gap: float,
+    pace: Pace,
     settings: Settings,
     budget: Budget,
 ) -> Iterator[Iterate]:
@@ -122,7 +129,7 @@ def _optimise(
     program, tol, is_widened = stacked.program, settings.tol, problem is not stacked
     result, tether, before = None, tether_at(stacked, x), math.inf
     for _ in range(_MOST_PATHS):
-        end = yield from _followed(stacked, problem, x, tether, first_gap, settings, budget)
+        end = yield from _followed(stacked, problem, x, tether, pace, settings, budget)
         if end is None:
             break
         iterate, point = end
@@ -142,8 +149,11 @@ def _optimise(
         latest = _concluded(stacked, iterate, point, tol, bound, is_slope)
         result = latest if result is None or _preference(latest) < _preference(result) else result
         has_gained = before - iterate.value > tol * abs(iterate.value)
-        if is_proved or not (is_slope or (is_convex and has_gained)):
+        # A boundary that touches the equalities bars the steps that keep them, but not a penalty.
+        is_barred = pace.may_keep and latest.is_stationary and point.is_degenerate
+        if is_proved or not (is_slope or is_barred or (is_convex and has_gained)):
             break
+        pace = pace._replace(may_keep=pace.may_keep and not is_barred)
         before, reach = iterate.value, np.maximum(tether.reach, tether_at(stacked, x).reach)
         tether = tether._replace(reach=reach * _WIDER if is_convex else reach)
     if result is not None:
@@ -159,7 +169,7 @@ def _followed(
     problem: SmoothProblem,
     x: Vector,
     tether: Tether,
-    first_gap: float,
+    pace: Pace,
     settings: Settings,
     budget: Budget,
 ) -> Generator[Iterate, None, tuple[Iterate, PathPoint] | None]:
@@ -169,7 +179,7 @@ def _followed(
     steadiest: PathPoint | None = None
     far: Vector | None = None
     floor, feasible_steps = -math.inf, 0
-    for point in budget.spend(follow_path(problem, x, tether, tol, first_gap)):
+    for point in budget.spend(follow_path(problem, x, tether, tol, pace)):
         iterate = _measured(stacked, point, is_widened)
         if best is None:
             floor = -_SUSPICIOUS * max(1.0, abs(iterate.value), abs(point.slopes.f).max())

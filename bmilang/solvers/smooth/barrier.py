@@ -199,7 +199,7 @@ class NewtonModel(QuadraticModel):
 
     def __init__(self, barrier: Barrier, x: Vector, terms: Terms, slopes: Terms) -> None:
         super().__init__(barrier, x, terms)
-        self.slopes = slopes
+        self.slopes, self._stiff = slopes, math.inf if barrier.problem.is_linear else _STIFF
         self._J = [frame.scaled(J) for frame, J in zip(self._frames, slopes.G, strict=True)]
         self._rows = self._packed(self._J, slopes.h)
         stiffness, y = barrier.stiffness(x), barrier.y + barrier.rho * terms.h
@@ -212,7 +212,7 @@ class NewtonModel(QuadraticModel):
             basis, gradient = basis @ self.manifold.tangents, gradient @ self.manifold.tangents
         # The step of M alone gives the least-squares multipliers.
         self._curve(basis, gradient, -basis @ gradient, y)
-        if self.curvature.max(initial=0.0) > _STIFF:
+        if self.curvature.max(initial=0.0) > self._stiff:
             self._curve(basis, gradient, -self._damped(self.gradient), y)
 
     def _curve(self, basis: Array, gradient: Vector, d: Vector, y: Vector) -> None:
@@ -222,7 +222,7 @@ class NewtonModel(QuadraticModel):
         self.basis, self.gradient, self.curvature = basis @ V, gradient @ V, 1 + eigenvalues
 
     def _damped(self, u: Vector) -> Vector:
-        return self.basis @ (u / np.maximum(self.curvature / _STIFF, 1.0))
+        return self.basis @ (u / np.maximum(self.curvature / self._stiff, 1.0))
 
     def _hessian(self) -> Array:
         H = self.barrier.problem.hessian(self.x, self._multipliers(self._dual_changes), self.y)

@@ -17,13 +17,15 @@ from bmilang.solvers.smooth.terms import Slopes, SmoothProblem, Terms, slack_fac
 EQUALITY_TOLERANCE = 1e-10
 
 _SHRINK = 0.2
-# μ falls once Newton's model offers less than this share of it; or the second share of the gap, if
-# that is more. The multipliers of an augmented Lagrangian need the last.
+# μ falls once Newton's model offers less than the last share of it. In haste, the first share
+# will do, or the second share of the gap.
 _CENTRED, _OF_THE_GAP, _WELL_CENTRED = 0.5, 0.03, 0.05
 _PATIENCE = 60
 _CORRECTIONS = 4
 # Newton's method is tried on equalities that are this near, where no boundary is nearer than 1.
 _NEAR = 0.5
+# A multiplier that pulls this many times harder than the cost has no limit as μ falls.
+_HUGE = 300.0
 # A slope has not cancelled if it is above this share of its terms. So many such are followed,
 # through points that meet the equalities to this.
 _UNCANCELLED, _MOST_FOLLOWED, _NEARLY_EQUAL = 1e-3, 30, 1e-6
@@ -57,6 +59,27 @@ class PathPoint:
         primal = abs(self.terms.h).max(initial=0.0)
         return float(max(dual.max(), (abs(gap) + self.offer) / self.unit, primal))
 
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether the equalities' multipliers are huge, as where they only touch a boundary."""
+        pull = abs(self.slopes.pulled([0 * Z for Z in self.Z], self.y)[0]).max()
+        return bool(
+            pull > _HUGE * (abs(self.slopes.f).max() + self.unit / max(abs(self.x).max(), 1.0))
+        )
+
+
+class Pace(NamedTuple):
+    """`first_gap` is the duality gap that the first μ aims at, relative to the cost.
+
+    A hasty path lowers μ before it is well centred. Steps keep the equalities if they may, and if
+    the start is near them. Otherwise, as where those hold only on the boundary, an augmented
+    Lagrangian draws the path towards them.
+    """
+
+    first_gap: float
+    is_hasty: bool = False
+    may_keep: bool = True
+
 
 class _Move(NamedTuple):
     x: Vector
@@ -65,15 +88,10 @@ class _Move(NamedTuple):
 
 
 def follow_path(
-    problem: SmoothProblem, x: Vector, tether: Tether, tol: float, first_gap: float
+    problem: SmoothProblem, x: Vector, tether: Tether, tol: float, pace: Pace
 ) -> Iterator[PathPoint]:
-    """Yield each point, from a strictly interior x, until the cost settles or no step succeeds.
-
-    `first_gap` is the duality gap that the first μ aims at, relative to the cost. From a start
-    that is near the equalities, the steps keep them. From another, as where they hold only on the
-    boundary, an augmented Lagrangian draws the path towards them.
-    """
-    exact = on_equalities(problem, x)
+    """Yield each point, from a strictly interior x, until the cost settles or no step succeeds."""
+    exact = on_equalities(problem, x) if pace.may_keep else None
     x, is_kept = x if exact is None else exact, exact is not None
     terms, slopes = problem.values(x), problem.derivatives(x)
     if not slopes.is_finite:
@@ -81,9 +99,9 @@ def follow_path(
     order = 1 + sum(G.shape[0] * G.shape[1] for G in terms.G)
     barrier = Barrier(problem, 1.0, np.zeros(len(terms.h)), 1.0, 2.0 * order, tether)
     size = _cost_size(replace(barrier, rho=1.0 - is_kept), x, terms, slopes)
-    barrier = replace(barrier, mu=first_gap * size / order, rho=0.0 if is_kept else 10 * size)
+    barrier = replace(barrier, mu=pace.first_gap * size / order, rho=0.0 if is_kept else 10 * size)
     radius, spent, stuck = math.sqrt(order), 0, 0
-    centred = max(_CENTRED, _OF_THE_GAP * order) if is_kept else _WELL_CENTRED
+    centred = max(_CENTRED, _OF_THE_GAP * order) if is_kept and pace.is_hasty else _WELL_CENTRED
     recent: deque[float] = deque(maxlen=_PATIENCE)
     while stuck < 4 and slopes.is_finite and barrier.mu > 1e-30 * size:
         model = slopes.model(barrier, x, terms)

@@ -18,6 +18,7 @@ from bmilang.solvers.iterate import Iterate, Settings
 from bmilang.solvers.smooth.barrier import Tether
 from bmilang.solvers.smooth.central_path import (
     EQUALITY_TOLERANCE,
+    Pace,
     PathPoint,
     follow_path,
     on_equalities,
@@ -125,6 +126,10 @@ def first_interior(stacked: Stacked, x: Vector, budget: Budget) -> Generator[Ite
     return (yield from find_interior(stacked, stacked, x, budget))
 
 
+def _pace(stacked: Stacked) -> Pace:
+    return Pace(1.0, is_hasty=stacked.program.model.units is not None)
+
+
 def _is_start(stacked: Stacked, x: Vector) -> bool:
     return on_equalities(stacked, x) is not None
 
@@ -137,7 +142,7 @@ def _tightened(
         return x
     loosened = stacked_like(stacked, homotopy.starting_at(x))
     tether = tether_at(stacked, x).extended(_REACH)
-    path = follow_path(loosened, np.append(x, 1.0), tether, 1e-10, first_gap=1.0)
+    path = follow_path(loosened, np.append(x, 1.0), tether, 1e-10, _pace(stacked))
     recent: deque[float] = deque(maxlen=_STALLED_STEPS)
     for point in islice(budget.spend(path), 1, _HOMOTOPY_ITERATIONS):
         x, t = point.x[:-1], point.x[-1]
@@ -161,7 +166,7 @@ def find_interior(
             break
         elastic = Elastic(stacked, loosening(stacked, x, 0.1, loosen_all))
         tether = tether_at(stacked, x).extended(_REACH)
-        path = follow_path(elastic, np.append(x, 1.0), tether, 1e-10, first_gap=1.0)
+        path = follow_path(elastic, np.append(x, 1.0), tether, 1e-10, _pace(stacked))
         for point in islice(budget.spend(path), 1, _FEASIBILITY_ITERATIONS):
             x = point.x[:-1]
             terms = whole.values(x)

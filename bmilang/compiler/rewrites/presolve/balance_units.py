@@ -14,6 +14,8 @@ from bmilang.language.expressions.graph import Point, topological_order
 from bmilang.language.expressions.nodes import Constant, MatMul, Multiply
 from bmilang.numerics.arrays import Array
 
+_FEW_SCALARS = 40
+
 
 class BalanceUnits(Rewrite):
     """The units come from the data, and from a `start` where they leave a choice.
@@ -33,8 +35,8 @@ class BalanceUnits(Rewrite):
             return False
         has_equality = any(isinstance(c, Equality) for c in model.constraints)
         has_matrix = any(min(v._dims) > 1 for v in model.variables)
-        nodes = topological_order(model.expressions())
-        return (has_matrix or has_equality) and all(map(is_rational, nodes))
+        is_few = model.entries <= _FEW_SCALARS and not (has_matrix or has_equality)
+        return not is_few and all(map(is_rational, topological_order(model.expressions())))
 
     def apply(self) -> Model:
         model = self.original
