@@ -25,6 +25,7 @@ nav:
       - methods.md
       - lyapunov.md
       - convexity.md
+      - general-path.md
       - scale.md
       - benchmarks.md
       - architecture.md

@@ -112,7 +112,9 @@ class _Cuts:
         if not self.constraint._is_matrix:
             return not len(self._failing_entries(F, magnitude)[0])
         # Beside a huge row, eigenvalues lose the violation of a small one; Cholesky does not.
-        slack = np.diag(self._limit(magnitude.diagonal())) - with_zero_rows((F + F.T) / 2, magnitude)
+        slack = np.diag(self._limit(magnitude.diagonal())) - with_zero_rows(
+            (F + F.T) / 2, magnitude
+        )
         return scipy.linalg.lapack.dpotrf(slack)[1] == 0
 
     def _limit(self, magnitude: Array) -> Array:
@@ -121,7 +123,9 @@ class _Cuts:
         return 16 * EPS * len(magnitude) ** 0.5 * magnitude + 1e-300
 
     def _failing_directions(self, F: Array, magnitude: Array) -> tuple[Vector, Array, Array]:
-        excess = with_zero_rows((F + F.T) / 2, magnitude) - np.diag(self._limit(magnitude.diagonal()))
+        excess = with_zero_rows((F + F.T) / 2, magnitude) - np.diag(
+            self._limit(magnitude.diagonal())
+        )
         if scipy.linalg.lapack.dpotrf(-excess)[1] == 0:
             return np.zeros(0), self.U[:, :0], self.V[:, :0]
         weights = self.constraint._tolerance(magnitude, np.diag) ** -0.5
