@@ -22,6 +22,7 @@ from bmilang.numerics.linalg.balancing import power_of_two
 _FAR_OFF = 1e3
 # A unit step may change an exponent by this much.
 _LARGEST_EXPONENT = 10.0
+EXPONENTIALS = Exponential, MatrixExponential, SmoothMaximum
 
 
 class Scaling(NamedTuple):
@@ -88,7 +89,7 @@ def _affine_operands(
 ) -> Iterator[tuple[Operator, bool]]:
     """Those of the nonlinear nodes, and whether each is an exponent."""
     for node, X in affine_operands(expressions):
-        yield Operator(X, tape), isinstance(node, Exponential | MatrixExponential | SmoothMaximum)
+        yield Operator(X, tape), isinstance(node, EXPONENTIALS)
 
 
 def _exponent_limits(

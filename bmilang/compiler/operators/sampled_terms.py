@@ -13,8 +13,9 @@ import scipy.sparse
 
 from bmilang.compiler.operators.tape import Tape
 from bmilang.language.expressions import nodes
-from bmilang.language.expressions.atom import Atom
 from bmilang.language.expressions.expression import Expression
+from bmilang.language.expressions.functions import Function
+from bmilang.language.expressions.graph import topological_order
 from bmilang.language.expressions.variable import Variable
 from bmilang.numerics.arrays import Array, Matrix, Vector, dense
 
@@ -117,9 +118,15 @@ class TermSampler:
         return (is_open * self.rng.uniform(1.0, 2.0, is_open.shape)).argmax(axis=1)
 
 
-def is_rational(node: Expression) -> bool:
-    """Whether terms can be sampled through this node."""
-    return not node._is_nonlinear or isinstance(node, nodes.Inverse | Atom)
+def has_functions(expression: Expression) -> bool:
+    return any(isinstance(node, Function) for node in topological_order([expression]))
+
+
+def rational_parts(expression: Expression) -> list[Expression]:
+    """Itself, if terms can be sampled from it; or else such parts of its functions' operands."""
+    functions = [node for node in topological_order([expression]) if isinstance(node, Function)]
+    inner = (node._args[0] for node in functions)
+    return [F for F in inner if not has_functions(F)] if functions else [expression]
 
 
 def _rearranged(

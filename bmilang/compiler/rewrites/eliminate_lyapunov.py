@@ -12,7 +12,7 @@ from bmilang.compiler.recognition.definite import assumed_definite
 from bmilang.compiler.recognition.rebuild import lyapunov_matrices
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
 from bmilang.compiler.rewrites.remove_levels import RemoveLevels, plus, rewrite_leaves
-from bmilang.language.constraints import Constraint, Equality, MatrixInequality, strict
+from bmilang.language.constraints import Constraint, Equality, Inequality, MatrixInequality, strict
 from bmilang.language.expressions import graph
 from bmilang.language.expressions.graph import Point
 from bmilang.language.expressions.variable import Variable
@@ -30,6 +30,8 @@ _TIGHTENING = 1 + 1e-5
 # Some matrices go while others stay only in a model that is not small, and if that leaves no more
 # than one unknown in so many.
 _SMALL, _LEFT_SHARE = 500, 10
+# Scalar constraints beyond so many, and beyond half of the unknowns that go, outweigh those.
+_FEW_ROWS = 30
 
 
 class EliminateLyapunov(Rewrite):
@@ -57,17 +59,21 @@ class EliminateLyapunov(Rewrite):
     def accepts(self) -> bool:
         left = self._levels.original.expressions()
         is_free = bool(self.findings) and not any(mentions(left, P) for P in self.variables)
-        return is_free and not self._leaves_matrices
+        return is_free and not self._too_much_left
 
     @cached_property
-    def _leaves_matrices(self) -> bool:
-        """A first-order method does badly on Lyapunov matrices that stay, unless they are few."""
-        if not (self._spares_lmis and self.original.is_algebraic and self.original.degree > 1):
-            return False
-        rest = self._levels.original.constraints
+    def _too_much_left(self) -> str:
+        """A first-order method does badly on other Lyapunov matrices, and under many constraints."""
+        model, rest = self.original, self._levels.original.constraints
+        if not (self._spares_lmis and model.is_algebraic and model.degree > 1):
+            return ""
         matrices = (c.expression for c in rest if isinstance(c, MatrixInequality))
         left = sum(v._count for v in graph.variables_of(matrices) if v.symmetric and v.size > 1)
-        return left > 0 and self.original.entries <= max(_SMALL, _LEFT_SHARE * left)
+        if left and model.entries <= max(_SMALL, _LEFT_SHARE * left):
+            return "another matrix must stay"
+        rows = sum(c.expression.size for c in rest if isinstance(c, Inequality))
+        is_crowded = rows > max(_FEW_ROWS, sum(v._count for v in self.variables) / 2)
+        return "too many other constraints would be left" if is_crowded else ""
 
     def apply(self) -> Model:
         return self._levels.apply()
@@ -76,9 +82,7 @@ class EliminateLyapunov(Rewrite):
         return tuple(variable.name for variable in self.variables)
 
     def notes(self) -> tuple[str, ...]:
-        reason = (
-            "another matrix must stay" if self._leaves_matrices else "it is tied to another matrix"
-        )
+        reason = self._too_much_left or "it is tied to another matrix"
         return tuple(
             f"{f.P.name} is not eliminated: {f.obstacle or reason}."
             if f.obstacle or not self.accepts()

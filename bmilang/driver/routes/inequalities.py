@@ -19,7 +19,7 @@ from bmilang.compiler.rewrites.presolve.balance_units import BalanceUnits
 from bmilang.compiler.rewrites.presolve.fill_zero_rows import FillZeroRows
 from bmilang.driver.options import Options
 from bmilang.driver.running.budget import PREPARING, Budget
-from bmilang.driver.running.fitted_starts import FittedStarts
+from bmilang.driver.running.fitted_starts import FittedStarts, ScreenedStarts
 from bmilang.driver.running.multistart import answer_of, multistart
 from bmilang.driver.running.starts import RiccatiStarts, Starts
 from bmilang.errors import ModelError
@@ -78,6 +78,8 @@ def _run(
         program = compile_program(units.apply() if units and units.accepts() else model)
         starts = Starts(program, given, options.seed)
         starts = _with_matrices(model, starts, budget) if is_fitted else starts
+        if units and ScreenedStarts.suits(program):
+            starts = ScreenedStarts(starts, budget.deadline)
     answer = answer_of(program, multistart(starts, method, options, budget), method)
     return units.invert(answer) if units else answer
 

@@ -1,4 +1,4 @@
-"""Starts for a model whose Lyapunov matrices stay: design the gain without them, then fit them."""
+"""Starts for a model whose Lyapunov matrices stay: choose a gain, and then fit them."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from bmilang.compiler.rewrites.remove_levels import RemoveLevels
 from bmilang.driver.running.starts import Starts
 from bmilang.language.expressions.graph import Point
 from bmilang.numerics.arrays import Vector
+from bmilang.numerics.sdp.lmi import Lmi
 from bmilang.solvers.iterate import Settings, evaluate
 from bmilang.solvers.methods.convex.lmi_run import LmiRun
 from bmilang.solvers.multistart.race import race
@@ -32,6 +33,9 @@ _FIT_GAP = 0.5
 _FIT_STEPS = 35
 # A level that multiplies P is fixed this far above what its own loop needs.
 _BACKOFFS = (0.5, 30.0)
+# Random draws cover a space of so few gains. Bounds further apart than this, in the gain's own
+# unit, stand for none.
+_DRAWS, _FEW_GAINS, _WIDEST_BOX = 10, 4, 100.0
 
 
 class FittedStarts(Starts):
@@ -98,9 +102,7 @@ class FittedStarts(Starts):
     def _fit(self, model: Model) -> Point | None:
         program = compile_program(model)
         stacked, zero = Stacked(program), np.zeros(program.space.size)
-        run = LmiRun(stacked.lmi(zero), float(stacked.values(zero).f))
-        for _ in islice(run.steps(_FIT_GAP, self.deadline), _FIT_STEPS):
-            pass
+        run = _fitted(stacked.lmi(zero), float(stacked.values(zero).f), self.deadline)
         return program.space.point(run.inside[-1] / program.space.scale) if run.inside else None
 
     def _averaged(self, design: Point) -> Point:
@@ -112,3 +114,45 @@ class FittedStarts(Starts):
                 found.setdefault(certificate.P, []).append((P + P.T) / 2)
         known = {v: point[v] for v in self.loops.model.variables}
         return {**known, **self.loops.scalings, **{P: np.mean(own, 0) for P, own in found.items()}}
+
+
+class ScreenedStarts(Starts):
+    """Every other start is the best of some random gains, each with the rest fitted by an LMI.
+
+    The search for a feasible point forgets its start, so on its own it tends to find one basin.
+    """
+
+    def __init__(self, others: Starts, deadline: float) -> None:
+        super().__init__(others.program, others.given, others.seed)
+        self.others, self.deadline, self.are_designed = others, deadline, others.are_designed
+
+    @staticmethod
+    def suits(program: Program) -> bool:
+        is_mixed = 0 < program.multiplying.sum() <= program.space.size / 2
+        has_matrix = any(min(v._dims) > 1 for v in program.space.variables)
+        return bool(is_mixed and has_matrix and not program.equalities)
+
+    def __call__(self, index: int) -> Vector:
+        if index % 2 == 0:
+            return self.others(index)
+        stacked, gains = Stacked(self.program), self.program.multiplying
+        rng, (low, high) = self.generator(index, 3), self.program.space.bounds
+        fits: list[tuple[float, Vector]] = []
+        for _ in range(_DRAWS if gains.sum() <= _FEW_GAINS else 1):
+            x = self._inside(10 ** rng.uniform(-1, 1) * rng.standard_normal(len(low)), rng)
+            is_boxed = (high - low < _WIDEST_BOX) & gains
+            x[is_boxed], x[~gains] = rng.uniform(low[is_boxed], high[is_boxed]), 0.0
+            terms = stacked.values(x)
+            if terms.is_finite and time.time() < self.deadline:
+                run = _fitted(stacked.lmi(x, ~gains), float(terms.f), self.deadline)
+                if run.inside:
+                    x[~gains] = run.inside[-1] / self.program.space.scale[~gains]
+                    fits.append((run.value, x))
+        return min(fits, key=lambda fit: fit[0])[1] if fits else self.others(index)
+
+
+def _fitted(lmi: Lmi, offset: float, deadline: float) -> LmiRun:
+    run = LmiRun(lmi, offset)
+    for _ in islice(run.steps(_FIT_GAP, deadline), _FIT_STEPS):
+        pass
+    return run

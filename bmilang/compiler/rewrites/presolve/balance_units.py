@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from bmilang.compiler.model import Model
-from bmilang.compiler.operators.sampled_terms import is_rational
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
 from bmilang.compiler.rewrites.presolve.units import units_at, units_of_data
+from bmilang.compiler.scaling import EXPONENTIALS
 from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint
+from bmilang.language.expressions.functions import Function
 from bmilang.language.expressions.graph import Point, topological_order
 from bmilang.language.expressions.nodes import Constant, MatMul, Multiply
 from bmilang.numerics.arrays import Array
@@ -35,8 +36,10 @@ class BalanceUnits(Rewrite):
             return False
         has_equality = any(isinstance(c, Equality) for c in model.constraints)
         has_matrix = any(min(v._dims) > 1 for v in model.variables)
-        is_few = model.entries <= _FEW_SCALARS and not (has_matrix or has_equality)
-        return not is_few and all(map(is_rational, topological_order(model.expressions())))
+        nodes = topological_order(model.expressions())
+        if any(isinstance(node, Function) for node in nodes):
+            return has_matrix and not any(isinstance(node, EXPONENTIALS) for node in nodes)
+        return has_matrix or has_equality or model.entries > _FEW_SCALARS
 
     def apply(self) -> Model:
         model = self.original

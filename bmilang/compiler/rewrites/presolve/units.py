@@ -12,7 +12,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from bmilang.compiler.model import Model
-from bmilang.compiler.operators.sampled_terms import TermSampler
+from bmilang.compiler.operators.sampled_terms import TermSampler, has_functions, rational_parts
 from bmilang.compiler.operators.tape import Tape
 from bmilang.compiler.space import Space
 from bmilang.language.constraints import ExpressionConstraint
@@ -80,10 +80,10 @@ class _Fit:
         self.space, self._size = Space.of(model.variables), 0
         of_entries = np.hstack([self._of_variable(v) for v in model.variables])
         written = [c for c in model.constraints if isinstance(c, ExpressionConstraint)]
+        costs = [] if model.cost is None else model.cost._expressions()
         parts = [(c.expression, c._is_matrix, 1.0) for c in written]
-        parts += [
-            (F, False, _HINT) for F in ([] if model.cost is None else model.cost._expressions())
-        ]
+        outside = (*costs, *(c.expression for c in written if has_functions(c.expression)))
+        parts += [(part, False, _HINT) for F in outside for part in rational_parts(F)]
         rows = [self._of_rows(F, is_matrix) for F, is_matrix, _ in parts]
         self._rows = [
             np.unique(own) if c._is_matrix else own.reshape(c.expression._dims)
@@ -92,6 +92,8 @@ class _Fit:
         self._of_entries = self._summing(of_entries)
         sampler, equations = TermSampler(Tape(self.space), np.random.default_rng(0)), []
         for (F, _, weight), own in zip(parts, rows, strict=True):
+            if has_functions(F):
+                continue
             count = _TERMS_PER_UNKNOWN * sum(sum(v._dims) for v in F.variables())
             entries, logs, powers = sampler.sample(F, count, _TERMS_PER_ENTRY)
             E = powers @ self._of_entries - self._summing(own[:, entries])
