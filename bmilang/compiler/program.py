@@ -248,6 +248,11 @@ def _explicit_constraints(model: Model, space: Space) -> tuple[Constraint, ...]:
         and all(e.size for e in c._expressions()[-1:])
     ]
     solved = np.setdiff1d(np.arange(space.entry_count), space.kept)
+    if space.basis is not None and space.offset is not None:
+        # An entry that is fixed on its bound would leave no interior.
+        is_fixed = abs(space.basis) @ np.ones(space.size) == 0
+        is_inside = np.clip(space.offset, *space.entry_bounds) == space.offset
+        solved = solved[~(is_fixed & is_inside)[solved]]
     kept += [
         Inequality(side, zero) for side in bound_expressions(space, solved, np.ones(len(solved)))
     ]

@@ -161,6 +161,32 @@ def test_a_zero_on_the_diagonal_forces_its_row():
     assert not passive._check(missed).holds
 
 
+def test_inequalities_that_only_hold_with_equality():
+    problem, truth, K, _ = delayed(1)
+    spare = bl.Variable()
+    pinned = [spare <= K[0, 0], spare >= K[0, 0]]
+    result = bl.Problem(problem.objective, [*problem.constraints, *pinned]).solve(
+        max_iterations=250, **GENERAL
+    )
+    assert result.value == pytest.approx(truth, rel=1e-2)
+
+
+def test_a_sign_that_faces_a_bound():
+    A, K = np.array([[1.0, 0], [1, 1]]), bl.Variable((2, 2), nonneg=True)
+    P, metzler = bl.Variable((2, 2), symmetric=True), (A - K) * (1 - eye(2)) >= 0
+    flow = bl.he(P @ (A - K)) + eye(2) + K.T @ K
+    result = bl.Problem(bl.Minimize(bl.trace(P)), [flow << 0, P >> 0, metzler]).solve(**GENERAL)
+
+    def cost(k):
+        gain = np.array([[k[0], 0], [k[1], k[2]]])
+        return np.trace(
+            scipy.linalg.solve_continuous_lyapunov((gain - A).T, eye(2) + gain.T @ gain)
+        )
+
+    truth = scipy.optimize.minimize(cost, [3, 0.5, 3], bounds=[(2, 4), (0, 1), (2, 4)]).fun
+    assert result.status == "locally_optimal" and result.value == pytest.approx(truth, rel=1e-5)
+
+
 def test_a_null_vector_that_all_points_share():
     n = 4
     E, J = eye(n) - np.roll(eye(n), 1, axis=0), eye(n) - 1 / n

@@ -63,7 +63,7 @@ class EliminateLyapunov(Rewrite):
 
     @cached_property
     def _too_much_left(self) -> str:
-        """A first-order method does badly on other Lyapunov matrices, and under many constraints."""
+        """A first-order method does badly on other Lyapunov matrices, or under many constraints."""
         model, rest = self.original, self._levels.original.constraints
         if not (self._spares_lmis and model.is_algebraic and model.degree > 1):
             return ""

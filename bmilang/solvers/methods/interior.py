@@ -95,11 +95,12 @@ def interior(program: Program, x: Vector, settings: Settings) -> Iterator[Iterat
     if slack_factors(stacked.values(x).G) is None:
         if (scanned := scanned_point(program, settings.deadline)) is not None:
             x, budget = scanned, Budget(settings)
-        elif _exact_point(program, x) is None:
+        elif (exact := _exact_point(program, x)) is None:
             yield _unproven(evaluate(program, x, "feasibility"))
             return
         else:
             problem = Shifted(stacked, [WIDENING * shift for shift in loosening(stacked, x, 0.0)])
+            x = exact if slack_factors(problem.values(x).G) is None else x
     if slack_factors(problem.values(x).G) is not None:
         is_balanced = program.model.units is not None
         decades = _BALANCED_DECADES[is_own] if is_balanced else _FIRST_GAP_DECADES

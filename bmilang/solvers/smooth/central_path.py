@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -139,9 +140,11 @@ def on_equalities(problem: SmoothProblem, x: Vector) -> Vector | None:
     if not slopes.is_finite:
         return None
     barrier = Barrier(problem, 1.0, 0 * terms.h, 0.0, 1.0, Tether.around(x))
-    manifold = slopes.model(barrier, x, terms).manifold
-    assert manifold is not None
-    exact = manifold.restored(problem, x) if manifold.distance(terms.h) <= _NEAR else None
+    exact = None
+    with suppress(np.linalg.LinAlgError):
+        manifold = slopes.model(barrier, x, terms).manifold
+        if manifold is not None and manifold.distance(terms.h) <= _NEAR:
+            exact = manifold.restored(problem, x)
     if exact is None or slack_factors((terms := problem.values(exact)).G) is None:
         return None
     return exact if abs(terms.h).max() <= _NEARLY_EQUAL else None

@@ -115,15 +115,28 @@ def first_interior(stacked: Stacked, x: Vector, budget: Budget) -> Generator[Ite
         if homotopy.has_rates or program.equalities:
             linear = stacked_like(stacked, homotopy.linear_part)
             x = yield from find_interior(linear, stacked, x, budget)
+            if slack_factors(linear.values(x).G) is None:
+                # The linear constraints may hold, but only with equality.
+                homotopy = Homotopy(_widened(program))
+                linear = stacked_like(stacked, homotopy.linear_part)
             if slack_factors(linear.values(x).G) is not None:
-                x = yield from _tightened(homotopy, stacked, x, budget)
-                if not program.equalities or _is_start(stacked, x):
+                goal = stacked_like(stacked, homotopy.program)
+                x = yield from _tightened(homotopy, goal, x, budget)
+                if not program.equalities or _is_start(goal, x):
                     return x
     linear_blocks = tuple(block for block in program.blocks if block.operator.degree <= 1)
     if 0 < len(linear_blocks) < len(program.blocks):
         cones = Stacked(replace(program, blocks=linear_blocks, equalities=()))
         x = yield from find_interior(cones, stacked, x, budget)
     return (yield from find_interior(stacked, stacked, x, budget))
+
+
+def _widened(program: Program) -> Program:
+    blocks = (
+        replace(b, margin=-WIDENING / 2) if b.operator.degree <= 1 and not b.is_strict else b
+        for b in program.blocks
+    )
+    return replace(program, blocks=tuple(blocks))
 
 
 def _pace(stacked: Stacked) -> Pace:

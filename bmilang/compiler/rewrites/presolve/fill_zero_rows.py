@@ -7,16 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from bmilang.compiler.equalities import Contradiction, eliminate_equalities
-from bmilang.compiler.model import Model
+from bmilang.compiler.model import Model, is_linear
+from bmilang.compiler.program import bound_expressions
 from bmilang.compiler.rewrites.chain import Answer, Rewrite
-from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint
+from bmilang.compiler.space import Space
+from bmilang.language.constraints import Constraint, Equality, ExpressionConstraint, Inequality
 from bmilang.language.expressions.algebra import as_expression, gather
 from bmilang.language.expressions.graph import CANCELLED, Point, evaluate_with_magnitude
 from bmilang.language.expressions.nodes import Constant
 from bmilang.numerics.arrays import Array
 
 # A null space is read from so many random points. Each new equality may zero further rows.
-_SAMPLES, _MOST_ROUNDS = 3, 4
+_SAMPLES, _MOST_ROUNDS = 4, 4
 
 
 class FillZeroRows(Rewrite):
@@ -36,15 +38,12 @@ class FillZeroRows(Rewrite):
                 break
             rng = np.random.default_rng(0)
             points = [space.point(_inside(*space.bounds, rng)) for _ in range(_SAMPLES)]
-            parts = [self._filled(c, points) for c in self._model.constraints]
-            constraints = tuple(constraint for part in parts for constraint in part)
-            is_last = len(constraints) == len(parts)
-            if any(
-                new is not old
-                for new, old in zip(constraints, self._model.constraints, strict=False)
-            ):
-                self._model = replace(model, constraints=constraints)
-            if is_last:
+            given = self._model.constraints
+            constraints = [new for c in given for new in self._filled(c, points)]
+            constraints += self._pinned(constraints, points)
+            if list(map(id, constraints)) != list(map(id, given)):
+                self._model = replace(model, constraints=tuple(constraints))
+            if len(constraints) == len(given):
                 break
 
     def accepts(self) -> bool:
@@ -81,6 +80,33 @@ class FillZeroRows(Rewrite):
         twin = copy.copy(constraint)
         twin.expression = F - Constant(filling.reshape(F.shape))
         return [twin, *forced]
+
+    def _pinned(self, constraints: Sequence[Constraint], points: Sequence[Point]) -> list[Equality]:
+        """Linear rows that face each other, as x ≤ y and y ≤ x do, can only be zero."""
+        from scipy.spatial import KDTree
+
+        space = Space.of(self.original.variables)
+        own = [c for c in constraints if type(c) is Inequality and is_linear(c) and not c._strict]
+        sides = [*(c.expression for c in own), *bound_expressions(space, space.kept, space.scale)]
+        if not (sides := [F for F in sides if F.size]):
+            return []
+        pairs = [[evaluate_with_magnitude(F, point) for F in sides] for point in points]
+        values, sizes = (
+            np.array([np.concatenate([pair[k].ravel() for pair in row]) for row in pairs])
+            for k in (0, 1)
+        )
+        moves = np.flatnonzero(np.ptp(values, axis=0) > CANCELLED * sizes.max(axis=0))
+        rays = (values[:, moves] / np.linalg.norm(values[:, moves], axis=0)).T
+        distances = KDTree(rays).query(-rays)[0] if len(rays) else np.zeros(0)
+        is_pinned = np.isin(np.arange(values.shape[1]), moves[distances < CANCELLED])
+        marks = np.split(is_pinned, np.cumsum([F.size for F in sides])[:-1])
+        found = [
+            Equality(gather(F, np.flatnonzero(rows)), as_expression(0.0))
+            for F, rows in zip(sides, marks, strict=True)
+            if rows.any()
+        ]
+        self._forced |= {c._key for c in (*found, *own) if found}
+        return found
 
 
 def _inside(low: Array, high: Array, rng: np.random.Generator) -> Array:
