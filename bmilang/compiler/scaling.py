@@ -28,6 +28,7 @@ _PLAUSIBLE = 300.0
 # As shares of an entry's scale. It takes a step or two to cross zero from the first, and a few to
 # reach a bound at zero from the second; a divisor never gets there.
 _KNEE, _KNEE_WITH_SIGN, _KNEE_OF_DIVISOR = 0.1, 0.03, 1e-9
+EXPONENTIALS = Exponential, MatrixExponential, SmoothMaximum
 
 
 class Scaling(NamedTuple):
@@ -133,7 +134,7 @@ def _affine_operands(
 ) -> Iterator[tuple[Operator, bool]]:
     """Those of the nonlinear nodes, and whether each is an exponent."""
     for node, X in affine_operands(expressions):
-        yield Operator(X, tape), isinstance(node, Exponential | MatrixExponential | SmoothMaximum)
+        yield Operator(X, tape), isinstance(node, EXPONENTIALS)
 
 
 def _exponent_limits(
