@@ -10,6 +10,7 @@ from bmilang.design.analysis.check import loop_gain, numeric_controller
 from bmilang.design.analysis.frequencies import measured_frequencies, resolved, total_delay
 from bmilang.design.cases import case_of, random_cases, uncertainty_of, with_values
 from bmilang.errors import InputError, ModelError
+from bmilang.language.expressions.graph import variables_of
 from bmilang.language.systems.conversion import as_any_system, is_system
 from bmilang.language.systems.improper import System
 from bmilang.language.systems.plant import Plant
@@ -169,7 +170,7 @@ def _cases(item: Any, controller: Any) -> list[System]:
         system = as_any_system(item)
         if (numeric := system.value) is None:
             raise ModelError("A plot needs numbers, but a variable has no value; solve first.")
-        is_certain = not any(v._is_uncertain for M in system._expressions() for v in M.variables())
+        is_certain = not any(v._is_uncertain for v in variables_of(system._diagram.expressions()))
         if is_certain or not isinstance(system, StateSpace):
             return [numeric]
         plant = with_values(Plant.from_system(system, system.noutputs, system.ninputs))

@@ -91,6 +91,7 @@ def test_what_needs_a_model_says_so():
     for refused in (
         lambda: bl.synthesize(plant, "full"),
         lambda: bl.synthesize(plant, objective="abscissa"),
+        lambda: bl.synthesize(plant, min_decay=0.1),
         lambda: bl.plot.poles(plant, 1.0),
         lambda: bl.plot.step_response(plant, 1.0),
         lambda: bl.save_controller(plant.to_system(), "never.mat"),

@@ -71,7 +71,7 @@ def test_dynamic_controllers(text):
         ("Ak = 1; Bk = 1", "needs Ak, Bk and Ck"),
         ("[]", "empty"),
         ("[1 NaN]", "NaN"),
-        ("K = 1; bmilang_format = 2", "upgrade"),
+        ("K = 1; bmilang_format = 3", "upgrade"),
         ("missing.mat", "No such file"),
     ],
 )

@@ -61,8 +61,14 @@ def test_a_version_1_file_stays_readable():
 
 def test_a_version_2_file_keeps_every_field_and_assumes_nothing():
     stored, loaded = json.loads(VERSION_2.read_text()), load_result(VERSION_2)
-    assert loaded.to_dict() == stored | {"version": 3, "assumptions": []}
+    assert loaded.to_dict() == stored | {"version": 4, "assumptions": []}
     assert loaded.assumptions == () and loaded.worst_case.at == {"a": 1.0}
+
+
+def test_a_version_3_file_keeps_every_field(tmp_path):
+    stored = json.loads(VERSION_2.read_text()) | {"version": 3, "assumptions": ["P is definite."]}
+    (tmp_path / "r.json").write_text(json.dumps(stored))
+    assert load_result(tmp_path / "r.json").to_dict() == stored | {"version": 4}
 
 
 def test_a_loaded_result_evaluates_new_variables_by_name():
@@ -90,7 +96,7 @@ def test_a_loaded_result_is_the_first_start():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "version 4, newer than 3; upgrade bmilang"),
+        ({"version": 5}, "version 5, newer than 4; upgrade bmilang"),
         ({"version": "1"}, "version is missing or damaged"),
         ({"format": "other"}, "not a saved result"),
         ({"status": "fine"}, "no status"),

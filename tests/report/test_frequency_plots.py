@@ -15,6 +15,7 @@ s = bl.tf("s")
         (1e9 / s**2 / (s + 1e4), lambda z: 1e9 / z**2 / (z + 1e4)),
         (1 + 1 / s + s, lambda z: 1 + 1 / z + z),
         (bl.delay(2.0) / (s + 1), lambda z: np.exp(-2 * z) / (z + 1)),
+        (bl.delay(2.0) * (s + 1), lambda z: np.exp(-2 * z) * (z + 1)),
         (bl.tf(1, [1, -0.5], 0.1), lambda z: 1 / (np.exp(0.1 * z) - 0.5)),
         (bl.frd(1 / (s + 1), np.geomspace(0.01, 100, 900)), lambda z: 1 / (z + 1)),
         (bl.mixed_sensitivity(3 / (s + 1), 1), lambda z: -3 / (z + 1)),

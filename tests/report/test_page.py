@@ -42,7 +42,7 @@ def test_the_page_renders_in_a_browser(tmp_path, odd_name):
     command = [browser, *flags, (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120).stdout
     seen = html.unescape(re.search("<pre>(.*)</pre>", dom)[1])
-    assert seen == "4|0|0|true|Design for " + odd_name.replace("\x1b", "\\x1b")
+    assert seen == "6|0|0|true|Design for " + odd_name.replace("\x1b", "\\x1b")
 
 
 def test_each_subject_gets_the_plots_that_apply(tmp_path, disc, comparison):
@@ -54,6 +54,6 @@ def test_each_subject_gets_the_plots_that_apply(tmp_path, disc, comparison):
     assert pictures(path) == ["comparison"]
     assert "<script" not in path.read_text(encoding="utf-8")
     write_report(path, check(bl.load_plant("REA1"), np.zeros((2, 3))))
-    assert pictures(path) == ["singular values", "poles"]
+    assert pictures(path) == ["singular values", "poles", "bode", "nyquist"]
     with pytest.raises(bl.InputError, match="A report is about"):
         write_report(path, problem)

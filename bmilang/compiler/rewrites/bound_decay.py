@@ -8,6 +8,7 @@ from bmilang.compiler.model import Model
 from bmilang.compiler.rewrites.chain import Rewrite
 from bmilang.language.constraints import Constraint
 from bmilang.language.measures.poles import instability
+from bmilang.language.measures.ported import ported_poles
 from bmilang.language.systems.statespace import StateSpace
 
 
@@ -23,4 +24,6 @@ class BoundDecay(Rewrite):
 
 def decay_bound(system: StateSpace, rate: float) -> Constraint:
     """The constraint that the poles of a system decay at the given rate."""
+    if not system._has_matrices:
+        return ported_poles(system, "min_decay") <= -rate
     return instability(system) <= (np.expm1(-rate * system.dt) if system.dt else -rate)

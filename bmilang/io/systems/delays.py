@@ -22,6 +22,7 @@ _DELAY = re.compile(
     r".*(delays?|deadtime)([0-9uwyz]*|time|m?s|sec|steps|samples|matrix|(in|out)(put)?)"
 )
 _MAYBE_DELAY = re.compile(r"tau|theta|lag")
+_KINDS = ("input", "output", "io", "internal")
 # An object keeps InputDelay as Delay.Input.
 _PLACED = re.compile(
     r"delay\.(input|output|io|internal)|(input|output|io|internal)delay(?:matrix)?"
@@ -123,4 +124,4 @@ def read_delays(fields: Fields) -> Delays:
         if (M := fields.peek(name)) is not None and is_scalar(M) and largest_entry(M):
             fields.mark(fields.qualified(name))
             note(f"{fields.qualified(name)} is not used; if it is a delay, call it InputDelay")
-    return Delays(*(found.get(kind, np.zeros(0)) for kind in Delays._fields))
+    return Delays(*(found.get(kind, np.zeros(0)) for kind in _KINDS))
