@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bmilang.compiler.corners import Loop
 from bmilang.compiler.criteria.base import Criterion
 from bmilang.compiler.criteria.combined import Mapped
 from bmilang.compiler.criteria.loop import LoopCriterion
@@ -15,6 +14,7 @@ from bmilang.compiler.criteria.polynomial import Bounds, TopEigenvalue, TopEntry
 from bmilang.compiler.equalities import eliminate_equalities, feedthroughs
 from bmilang.compiler.lowering import Lowering, margin_of
 from bmilang.compiler.model import Model, factors_in, is_linear
+from bmilang.compiler.operators.corners import Loop
 from bmilang.compiler.operators.monomials import is_multiplied_out
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
@@ -37,7 +37,7 @@ from bmilang.numerics.systems.open_loop import OpenLoop
 # A scaled nonlinear equality counts as met within this.
 _EQUALITY_SLACK = 1e-10
 # Beyond this, a controller is a matrix of gains rather than a structure with a few parameters.
-MOST_PARAMETERS = 50
+_MOST_PARAMETERS = 50
 
 
 @dataclass(frozen=True)
@@ -234,7 +234,7 @@ def _structured(space: Space, loops: Mapping[LoopMeasure, OpenLoop]) -> list[Loo
     tuned = {m: loop for m, loop in loops.items() if m._form[1].size and m._form[1].degree > 0}
     gains = [m._form[1] for m in tuned]
     is_matrix = len(variables_of(gains)) == 1 or all(m._form[0].idle.any() for m in tuned)
-    if not 0 < space.size <= MOST_PARAMETERS or (is_matrix and all(K.degree == 1 for K in gains)):
+    if not 0 < space.size <= _MOST_PARAMETERS or (is_matrix and all(K.degree == 1 for K in gains)):
         return []
     tape = Tape(space)
     return [Loop(Operator(m._form[1], tape), loop, m.system.dt) for m, loop in tuned.items()]

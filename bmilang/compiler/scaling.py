@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmilang.compiler.corners import Loop, find_corners
+from bmilang.compiler.operators.corners import Loop, find_corners
 from bmilang.compiler.operators.magnitudes import affine_operands
 from bmilang.compiler.operators.operator import Operator
 from bmilang.compiler.operators.tape import Tape
@@ -104,7 +104,9 @@ def _by_corners(
     sizes = abs(corners)
     typical = np.exp(np.log(sizes[1:-1]).mean(axis=0))
     # Two points tell whether an entry's effect on the gain depends on where it is.
-    points = np.nan_to_num(typical, nan=1.0) * np.random.default_rng(0).uniform(0.5, 1, (2, len(low)))
+    points = np.nan_to_num(typical, nan=1.0) * np.random.default_rng(0).uniform(
+        0.5, 1, (2, len(low))
+    )
     is_curved = np.zeros(space.size, bool)
     for loop in (loop for loop in loops if loop.gain.degree > 1):
         first, second = (loop.gain.jacobian(x).reshape(space.size, -1) for x in points)

@@ -167,7 +167,9 @@ class TopOfSpectra(TopEntry):
 
 def top_entry(operator: Operator) -> TopEntry:
     parts = operator.nodes() if operator.shape == (1, 1) else []
-    spectra = [(n, operator.of_part(n._args[0])) for n in parts if isinstance(n, TopSum) and n.count == 1]
+    spectra = [
+        (n, operator.of_part(n._args[0])) for n in parts if isinstance(n, TopSum) and n.count == 1
+    ]
     return TopOfSpectra(operator, spectra) if spectra else TopEntry(operator)
 
 

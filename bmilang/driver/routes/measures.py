@@ -27,6 +27,7 @@ from bmilang.numerics.synthesis.any_order import FULL_ORDER_GAP
 from bmilang.solvers.iterate import Iterate, Settings, evaluate
 from bmilang.solvers.methods.registry import METHODS
 from bmilang.solvers.multistart.policy import POLICY
+from bmilang.solvers.multistart.relay import suits_relay
 
 
 def solve_measures(model: Model, given: Point, options: Options, budget: Budget) -> Answer:
@@ -80,6 +81,8 @@ class _Search:
         if is_dynamic or not projected.accepts():
             with self.budget.setting_up():
                 starts = Starts(compile_program(model, near=given), given, options.seed)
+            if self.method == "auto" and suits_relay(starts.program):
+                self.name = "sqp"
             starts, best = self._descended(starts) if is_dynamic else (starts, None)
             if best is not None and self._settles(starts, best):
                 return answer_of(starts.program, self._finished(starts, best), self.name)

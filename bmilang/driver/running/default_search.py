@@ -1,4 +1,4 @@
-"""What ``auto`` does with measures: race many starts, then polish the winner."""
+"""What ``auto`` does with measures: a relay of SQP runs, or a race of BFGS runs and a polish."""
 
 from __future__ import annotations
 
@@ -81,7 +81,9 @@ class Race(Task):
         def draw(k: int) -> Vector:
             return self._draw(k) if k or first is None else first
 
-        winner = yield from race(program, StartSupply(program, draw, rng, self.quota), self.settings)
+        winner = yield from race(
+            program, StartSupply(program, draw, rng, self.quota), self.settings
+        )
         if winner is None:
             return None
         is_constrained = program.constraints or program.box

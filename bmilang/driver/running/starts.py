@@ -20,7 +20,7 @@ _SIZES = (1.0, 0.1, 10.0, 0.01, 3.0, 100.0, 0.3, 1e-3, 30.0, 1e3)
 # Where matrices multiply each other, zero is often a saddle: no controller state is driven or seen.
 _NUDGE = 0.05
 # In decades: a structure's gains start this far from where they cross over, so that the loop is
-# likely to be stable; each parameter scatters by so much, or by so much around the user's start.
+# likely to be stable, and its rates half as far; each parameter scatters by so much, or by so much around the user's start.
 _TIMID, _SCATTER, _NEAR = (-1.5, 0.0), 0.4, 0.15
 # In some of its starts, this share of the gains have the sign of positive feedback.
 _FLIPPED = 0.4
@@ -66,11 +66,12 @@ class Starts:
         share, row = np.modf(rng.uniform(0, len(shapes) - 1))
         below, above = shapes[int(row)], shapes[int(row) + 1]
         x = np.sign(below) * abs(below) ** (1 - share) * abs(above) ** share
-        x *= 10 ** (rng.uniform(*_TIMID) * ~shares + _SCATTER * rng.standard_normal(space.size))
+        x *= 10 ** (
+            rng.uniform(*_TIMID) / (1 + shares) + _SCATTER * rng.standard_normal(space.size)
+        )
         x[~shares & (rng.random(space.size) < _FLIPPED * (index % 4 == 3))] *= -1
-        if own and index % 2 == 0:
-            centre = space.pack(own, default=x)
-            x = np.where(centre != 0, centre * 10 ** (_NEAR * rng.standard_normal(len(x))), 0.0)
+        if index == 2 and len(own) == len(space.variables):
+            x = space.pack(own) * 10 ** (_NEAR * rng.standard_normal(len(x)))
         return space.clip(x)
 
     def far_apart(self, count: int) -> list[int]:

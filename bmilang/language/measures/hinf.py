@@ -205,7 +205,12 @@ class HinfNorm(LoopMeasure):
 
 
 def _model_at_peaks(
-    sigma: Array, left: Array, right: Array, peaks: int, multiplicity: int, near: float = _NEARLY_MULTIPLE
+    sigma: Array,
+    left: Array,
+    right: Array,
+    peaks: int,
+    multiplicity: int,
+    near: float = _NEARLY_MULTIPLE,
 ) -> LocalModel:
     """From Σ, Uᴴ G12 and G21 V at each frequency, of which the first `peaks` get whole blocks."""
     entries = left.shape[2] * right.shape[1]

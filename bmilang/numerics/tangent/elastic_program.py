@@ -32,7 +32,9 @@ class Step(NamedTuple):
     levels: list[float]
 
 
-def solve_elastic(models: list[LocalModel], penalty: float, G: Array, h: Vector, unit: float) -> Step | None:
+def solve_elastic(
+    models: list[LocalModel], penalty: float, G: Array, h: Vector, unit: float
+) -> Step | None:
     """`models` holds the cost, which is near zero at z = 0, and the limits if there are any.
 
     The program is solved in the `unit` of the decrease that is expected.
@@ -102,7 +104,9 @@ class _Planes:
             if (missed := values[:, -1] > floor).any():
                 (i, j, factors), v = packing(cone), vectors[missed, :, -1]
                 mix = (v[:, i] * v[:, j].conj() * factors).real
-                new = self._rows((mix * levels[missed]).sum(axis=1), (mix[:, None] @ rows[missed])[:, 0])
+                new = self._rows(
+                    (mix * levels[missed]).sum(axis=1), (mix[:, None] @ rows[missed])[:, 0]
+                )
                 self.rows = np.vstack([self.rows, new])
                 self._mixes.append((places[missed], mix))
         return len(self._mixes) > count

@@ -170,7 +170,9 @@ class LocalModel:
         tops = [packed[self.diagonal].max()]
         if not self.is_polyhedral:
             pairs = self.kinds.items()
-            tops += [np.linalg.eigvalsh(unpack(packed[at], c)).max() for c, at in pairs if c.size > 1]
+            tops += [
+                np.linalg.eigvalsh(unpack(packed[at], c)).max() for c, at in pairs if c.size > 1
+            ]
         return float(max(tops))
 
     def split(self) -> list[LocalModel]:

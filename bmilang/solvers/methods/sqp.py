@@ -20,8 +20,6 @@ from bmilang.solvers.methods.bfgs import seek_feasibility
 from bmilang.solvers.nonsmooth.chart import Chart
 from bmilang.solvers.nonsmooth.lagrangian import gradient_change, updated_root
 from bmilang.solvers.nonsmooth.natural_metric import RENEWAL, natural_roots
-import os
-P = eval("dict(%s)" % os.environ.get("P", ""))
 
 # As shares of what the model promised: a step is taken above the first, corrected below the second,
 # and widens the trust region above the third. Below the last, it is too far off to learn from.
@@ -140,13 +138,14 @@ class SqpRun:
             self.radius = min(max(self.radius, 2 * length), _LARGEST_RADIUS)
         elif gain < _ACCEPTABLE * self.promise:
             self._shrink(length * (_AFTER_RISE if is_taken else _AFTER_REFUSAL))
-        if os.environ.get("V"):
-            print(self.evaluations, f"{here.value:.7g} {here.violation:.1e} prom {self.promise:.1e} ratio {gain/self.promise:.2f} len {length:.1e} rad {self.radius:.1e} pen {self.penalty:.1f}", is_taken, len(models[0].levels), (found.weights[0]>0).sum(), np.round(here.y,2))
         if not is_taken:
             return False
         self._move_to(trial)
         value, evaluations = self._metric_taken
-        if abs(value - trial.value) > RENEWAL * self.size or self.evaluations > evaluations + _LIFETIME:
+        if (
+            abs(value - trial.value) > RENEWAL * self.size
+            or self.evaluations > evaluations + _LIFETIME
+        ):
             self._take_metric()
         return True
 
@@ -164,7 +163,10 @@ class SqpRun:
         roots = natural_roots(self.criteria, x[None], self.chart.reach(x))
         root = self.natural if roots is None else roots[0] / slopes[:, None]
         found = self._step_for(models, root, np.inf, self.penalty)
-        return found is not None and self._promised(found) - found.z @ found.z / 2 < _STATIONARY * self.tol
+        return (
+            found is not None
+            and self._promised(found) - found.z @ found.z / 2 < _STATIONARY * self.tol
+        )
 
     def _at(self, y: Vector) -> _Point | None:
         x, slopes = self.chart.out_of(y)

@@ -1,4 +1,4 @@
-"""The default search for a structured or constrained design: a few runs of SQP, one after another.
+"""The default search for a structured controller: a few runs of SQP, one after another.
 
 Each start is the best of a batch, drawn in turn from the plant's frequencies and around the best
 point. A run ends once its pace could not carry it past the leader; only the winner is finished.
@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bmilang.compiler.program import MOST_PARAMETERS, Program
+from bmilang.compiler.program import Program
 from bmilang.numerics.arrays import Array, Vector
 from bmilang.solvers.iterate import Iterate, Settings
-from bmilang.solvers.methods.sqp import SqpRun, P
+from bmilang.solvers.methods.sqp import SqpRun
 from bmilang.solvers.multistart.gain_penalty import GainPenalty
 from bmilang.solvers.multistart.policy import POLICY
 from bmilang.solvers.nonsmooth.chart import Chart
@@ -20,15 +20,16 @@ from bmilang.solvers.nonsmooth.penalty import Penalised
 from bmilang.solvers.nonsmooth.stabilise import stabilise
 
 # A stable plant is stable under gains that are small enough, if they have the right signs.
-_TIMID = (1.0, 0.03)
+_TIMID = 0.03
+# Earlier draws may be copies of the user's start, which would win every batch.
+_FIRST_FRESH = 3
 
 
 def suits_relay(program: Program) -> bool:
     """Where poles meet, as they do when they are the objective, only BFGS makes headway."""
-    if program.objective is None or program.space.size > MOST_PARAMETERS or not program.loops:
+    if program.objective is None or program.knees is None:
         return False
-    is_on_poles = any(leaf.is_on_poles for leaf in program.objective.leaves())
-    return program.knees is not None and not is_on_poles
+    return not any(leaf.is_on_poles for leaf in program.objective.leaves())
 
 
 class Relay:
@@ -44,7 +45,7 @@ class Relay:
     ) -> None:
         assert program.objective is not None
         self.draw, self.rng, self.quota, self.settings = draw, rng, quota, settings
-        self.first, self.drawn = draw(0), 1
+        self.first, self.drawn = draw(0), _FIRST_FRESH
         self.floor = program.objective.floor(self.first)
         self.penalised = GainPenalty(program.objective, settings.tol, self.floor, settings.radius)
         self.program = replace(program, objective=self.penalised)
@@ -57,7 +58,8 @@ class Relay:
 
     def search(self) -> Generator[Iterate, None, SqpRun | None]:
         """Return the winner, finished; or None if no start is stable."""
-        x = self.first if self._is_stable(self.first) else (yield from self._stabilised())
+        has_start = self._is_stable(self.first)
+        x = self.first if has_start else (yield from self._stabilised())
         if x is None:
             return None
         failures = 0
@@ -66,14 +68,20 @@ class Relay:
             if x is not None:
                 self.runs.append(run := SqpRun(self.program, x, self.settings.tol))
                 yield from self._advanced(run, self._can_win)
-                if P.get("v"): print("   run", len(self.runs), run.records[-1], run.evaluations, run.here.violation if run.evaluations>1 else 0)
             if self._is_over():
                 break
-            is_fresh = (len(self.runs) + failures) % P.get("alt", 2) == 0 or not np.isfinite(self.leader.records[-1])
-            x = self._best_of(self._fresh() if is_fresh else self._perturbed())
+            # Without a start of the user's, copies of the best wait until it has had rivals.
+            is_early = not has_start and len(self.runs) < POLICY.relay_agreeing
+            if (
+                (len(self.runs) + failures) % 2 == 0
+                or is_early
+                or self.leader.iterate.value == np.inf
+            ):
+                x = self._best_timid(self._fresh())
+            else:
+                x = self._best_of(self._perturbed(POLICY.perturbation / (1 + failures)))
         if not self.settings.is_rough or self.leader.best.rank[0]:
             yield from self.finished(self.leader)
-        if P.get("v"): print("   end", self.leader.records[-1], self.leader.evaluations, self.leader.has_converged)
         return self.leader
 
     @property
@@ -95,11 +103,15 @@ class Relay:
             criterion.local_model(run.best.x, enriched=True)
         return self._plain(run.best)
 
-    def _advanced(self, run: SqpRun, goes_on: Callable[[SqpRun], bool]) -> Generator[Iterate, None, None]:
+    def _advanced(
+        self, run: SqpRun, goes_on: Callable[[SqpRun], bool]
+    ) -> Generator[Iterate, None, None]:
         most = self.settings.max_iterations or POLICY.longest_run
         if run.is_active:
             yield self._plain(run.iterate)
-        while run.is_active and run.evaluations < most and not self._is_at_goal(run) and goes_on(run):
+        while (
+            run.is_active and run.evaluations < most and not self._is_at_goal(run) and goes_on(run)
+        ):
             if run.step():
                 yield self._plain(run.iterate)
 
@@ -111,7 +123,7 @@ class Relay:
 
     def _can_win(self, run: SqpRun) -> bool:
         behind = max(run.records[-1] - self.leader.records[-1], 0.0) / run.size
-        wanted = max(P.get("rough", POLICY.rough_pace), -np.log1p(-min(behind, 0.99)) / P.get("hor", POLICY.relay_horizon))
+        wanted = max(POLICY.rough_pace, -np.log1p(-min(behind, 0.99)) / POLICY.relay_horizon)
         return run.pace(self.window) > wanted
 
     def _is_over(self) -> bool:
@@ -121,10 +133,15 @@ class Relay:
             return True
         if self.quota:
             return len(self.runs) >= 2 * self.quota - 1
-        agrees = [run.records[-1] <= best + POLICY.same_optimum * (abs(best) + self.floor) for run in self.runs]
-        spent = np.cumsum([run.evaluations for run in self.runs]) / self.window / self.settings.effort
-        is_settled = sum(agrees) >= P.get("agree", POLICY.relay_agreeing) and np.mean(agrees) > 0.5
-        has_stood = spent[-1] - spent[agrees.index(True)] > P.get("pat", POLICY.relay_patience)
+        agrees = [
+            run.records[-1] <= best + POLICY.same_optimum * (abs(best) + self.floor)
+            for run in self.runs
+        ]
+        spent = (
+            np.cumsum([run.evaluations for run in self.runs]) / self.window / self.settings.effort
+        )
+        is_settled = sum(agrees) >= POLICY.relay_agreeing and np.mean(agrees) > 0.5
+        has_stood = spent[-1] - spent[agrees.index(True)] > POLICY.relay_patience
         return is_settled or has_stood or spent[-1] > POLICY.relay_work
 
     def _is_stable(self, x: Vector) -> bool:
@@ -133,11 +150,17 @@ class Relay:
     def _stabilised(self) -> Generator[Iterate, None, Vector | None]:
         """The best stable draw. If there is none, the first start and the draws are stabilised."""
         X = np.vstack([self.first, self._fresh()])
-        for timid in _TIMID:
-            if (x := self._best_of(self.program.space.clip(np.where(self._shares, X, timid * X)))) is not None:
-                return x
-        X, _ = yield from stabilise(self.program, X[: POLICY.batch_growth], POLICY.brief_steps, persist=False)
+        if (x := self._best_timid(X)) is not None:
+            return x
+        X, _ = yield from stabilise(
+            self.program, X[: POLICY.batch_growth], POLICY.brief_steps, persist=False
+        )
         return self._best_of(X)
+
+    def _best_timid(self, X: Array) -> Vector | None:
+        if (x := self._best_of(X)) is not None:
+            return x
+        return self._best_of(self.program.space.clip(np.where(self._shares, X, _TIMID * X)))
 
     def _best_of(self, X: Array) -> Vector | None:
         try:
@@ -150,9 +173,9 @@ class Relay:
         self.drawn += self.batch
         return np.array([self.draw(k) for k in range(self.drawn - self.batch, self.drawn)])
 
-    def _perturbed(self) -> Array:
+    def _perturbed(self, distance: float) -> Array:
         """Far along what the loop hardly feels, and little across it."""
         leader = self.leader
         steps = self.rng.standard_normal((self.batch // 2, len(self.first)))
-        steps *= P.get("amp", POLICY.perturbation) / np.sqrt((steps**2).mean(axis=1, keepdims=True))
+        steps *= distance / np.sqrt((steps**2).mean(axis=1, keepdims=True))
         return leader.chart.out_of(leader.here.y + steps @ leader.natural.T)[0]

@@ -34,7 +34,9 @@ def summed_sensitivity(criteria: Sequence[Criterion], X: Array) -> Array | None:
     return M
 
 
-def natural_roots(criteria: Sequence[Criterion], X: Array, reach: Array | None = None) -> Array | None:
+def natural_roots(
+    criteria: Sequence[Criterion], X: Array, reach: Array | None = None
+) -> Array | None:
     """For each row of X a matrix L that maps unit steps to x; None if no loop is involved.
 
     `reach` is the unit step along entries that no loop feels.

@@ -56,7 +56,9 @@ class Loop(NamedTuple):
         rates = np.minimum(rates, 1.0 if loop.discrete else np.inf) * _DIRECTIONS
         points = rates + 1.1 * loop.rates(loop.poles).real.max(initial=0.0)
         points = np.exp(points) if loop.discrete else points
-        X = np.linalg.solve(points[:, None, None] * np.eye(loop.states) - dense(loop.A), loop.B2[None])
+        X = np.linalg.solve(
+            points[:, None, None] * np.eye(loop.states) - dense(loop.A), loop.B2[None]
+        )
         G = loop.C2 @ X
         # What is left after cancellation is a structural zero, not a weak path.
         G[abs(G) < 1e-10 * (abs(loop.C2) @ abs(X))] = 0.0
