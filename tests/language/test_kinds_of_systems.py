@@ -20,6 +20,7 @@ import bmilang as bl
 control = pytest.importorskip("control")
 figure = pytest.importorskip("matplotlib.figure")
 
+BAND = np.array([0.01, 0.02, 3.0])
 POINTS = np.array([0.3j, 0.5 + 2j])
 DT, GAIN, RADIUS = 0.1, -0.5, 0.25
 NOMINAL, WORST = 2.5, 2.0
@@ -84,6 +85,9 @@ class Case(NamedTuple):
     @property
     def g(self):
         return self.nominal(POINTS)
+
+    def at(self, w):
+        return self.nominal(np.exp(1j * w * self.dt) if self.dt else 1j * w)
 
     @property
     def own(self):
@@ -277,6 +281,16 @@ def stacked(join, entry):
     return lambda c: (join(c.G)(POINTS)[entry], c.g)
 
 
+def drawn_gain(c):
+    w, gain = bl.plot.bode(c.G, ax=axes()).lines[0].get_data()
+    return 10 ** (gain / 20), abs(c.at(w))
+
+
+def drawn_locus(c):
+    real, imaginary = bl.plot.nyquist(c.G, band=BAND[[0, -1]], ax=axes()).lines[0].get_data()
+    return (real + 1j * imaginary)[[0, -1]], c.at(BAND[[0, -1]])
+
+
 def stepped(c):
     times, outputs = line(bl.plot.step_response(c.G, ax=axes()), "z").get_data()
     if c.name == "block":
@@ -377,6 +391,9 @@ ON_SYSTEMS = {
     ),
     "plot.poles": lambda c: (drawn_poles(bl.plot.poles(c.G, ax=axes())), ordered(c.worst.poles())),
     "plot.step_response": stepped,
+    "plot.bode": drawn_gain,
+    "plot.nyquist": drawn_locus,
+    "frd": lambda c: (bl.frd(c.G, BAND).response.ravel(), c.at(BAND)),
 }
 
 
@@ -408,6 +425,7 @@ ON_POLES = r"(pseudo)?spectral_.*|pole_region"
 TAKE_IMPROPER = (
     r"StateSpace\.(__.*|nominal|value)|Expression.*|series|parallel|feedback.*|append|.*diag|bmat"
     r"|.stack|pade|c2d (tustin|backward_diff)|mixed_sensitivity weight|Plant.close controller"
+    r"|frd|plot.bode|plot.nyquist"
 )
 NEED_NO_VALUE = rf"{ON_POLES}|.*\.value|hinf_norm|h2_norm|mu|stability_radius|black_box|unmodelled"
 # The kinds, the rows, and what the error says. The first that fits decides.
