@@ -18,6 +18,7 @@ from bmilang.solvers.iterate import Iterate, Settings
 from bmilang.solvers.smooth.barrier import Tether
 from bmilang.solvers.smooth.central_path import (
     EQUALITY_TOLERANCE,
+    Pace,
     PathPoint,
     follow_path,
     on_equalities,
@@ -114,15 +115,32 @@ def first_interior(stacked: Stacked, x: Vector, budget: Budget) -> Generator[Ite
         if homotopy.has_rates or program.equalities:
             linear = stacked_like(stacked, homotopy.linear_part)
             x = yield from find_interior(linear, stacked, x, budget)
+            if slack_factors(linear.values(x).G) is None:
+                # The linear constraints may hold, but only with equality.
+                homotopy = Homotopy(_widened(program))
+                linear = stacked_like(stacked, homotopy.linear_part)
             if slack_factors(linear.values(x).G) is not None:
-                x = yield from _tightened(homotopy, stacked, x, budget)
-                if not program.equalities or _is_start(stacked, x):
+                goal = stacked_like(stacked, homotopy.program)
+                x = yield from _tightened(homotopy, goal, x, budget)
+                if not program.equalities or _is_start(goal, x):
                     return x
     linear_blocks = tuple(block for block in program.blocks if block.operator.degree <= 1)
     if 0 < len(linear_blocks) < len(program.blocks):
         cones = Stacked(replace(program, blocks=linear_blocks, equalities=()))
         x = yield from find_interior(cones, stacked, x, budget)
     return (yield from find_interior(stacked, stacked, x, budget))
+
+
+def _widened(program: Program) -> Program:
+    blocks = (
+        replace(b, margin=-WIDENING / 2) if b.operator.degree <= 1 and not b.is_strict else b
+        for b in program.blocks
+    )
+    return replace(program, blocks=tuple(blocks))
+
+
+def _pace(stacked: Stacked) -> Pace:
+    return Pace(1.0, is_hasty=stacked.program.model.units is not None)
 
 
 def _is_start(stacked: Stacked, x: Vector) -> bool:
@@ -137,7 +155,7 @@ def _tightened(
         return x
     loosened = stacked_like(stacked, homotopy.starting_at(x))
     tether = tether_at(stacked, x).extended(_REACH)
-    path = follow_path(loosened, np.append(x, 1.0), tether, 1e-10, first_gap=1.0)
+    path = follow_path(loosened, np.append(x, 1.0), tether, 1e-10, _pace(stacked))
     recent: deque[float] = deque(maxlen=_STALLED_STEPS)
     for point in islice(budget.spend(path), 1, _HOMOTOPY_ITERATIONS):
         x, t = point.x[:-1], point.x[-1]
@@ -161,7 +179,7 @@ def find_interior(
             break
         elastic = Elastic(stacked, loosening(stacked, x, 0.1, loosen_all))
         tether = tether_at(stacked, x).extended(_REACH)
-        path = follow_path(elastic, np.append(x, 1.0), tether, 1e-10, first_gap=1.0)
+        path = follow_path(elastic, np.append(x, 1.0), tether, 1e-10, _pace(stacked))
         for point in islice(budget.spend(path), 1, _FEASIBILITY_ITERATIONS):
             x = point.x[:-1]
             terms = whole.values(x)
