@@ -55,8 +55,9 @@ def scale_space(
     """Scale x, and give each block a weight.
 
     An entry of a `structured` loop is scaled by its effect on that loop. Any other that acts on a
-    gain is scaled so that it moves the gain by the first of the sizes given with it. The others are equilibrated against the blocks; or, if only the `costs` hold
-    them, against the constants that they meet there. Factors are powers of two, and so exact.
+    gain is scaled so that it moves the gain by the first of the sizes given with it. The others are
+    equilibrated against the blocks; or, if only the `costs` hold them, against the constants that
+    they meet there. Factors are powers of two, and so exact.
     """
     rng = np.random.default_rng(0)
     tape = Tape(space)

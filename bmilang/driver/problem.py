@@ -189,7 +189,8 @@ class Problem:
         Parameters
         ----------
         method : str
-            ``auto``, ``descent``, ``interior``, ``convex``, ``linesearch``, ``bundle``, ``bfgs``,
+            ``auto``, ``descent``, ``interior``, ``convex``, ``linesearch``, ``bundle``, ``sqp``,
+            ``bfgs``,
             ``mds``, ``kkt``, or ``global``, which proves its answer by branch and bound. Only
             ``auto`` and ``global`` eliminate Lyapunov matrices.
         starts : int, optional

@@ -111,7 +111,7 @@ class _Design:
         return self._answer(self._best())
 
     def _asks_anew(self) -> bool:
-        """New scenarios may have made another basin the best, so a settled design is searched for."""
+        """New scenarios may have made another basin the best, so all starts get another turn."""
         may_search = self.options.starts != 1 and self.searches < _MOST_SEARCHES
         is_due = self.was_warm and bool(self.model.loops) and not self.budget.should_stop()
         self.is_anew = may_search and is_due

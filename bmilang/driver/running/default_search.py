@@ -108,7 +108,7 @@ class Race(Task):
     def _polished(
         self, start: Iterate, tol: float, steps: int
     ) -> Generator[Iterate, None, Iterate]:
-        """Go on by the bundle method, unless the stationarity test shows that there is no need."""
+        """Go on by a local method, unless the stationarity test shows that there is no need."""
         assert self.program.objective is not None
         penalised = GainPenalty(
             self.program.objective, tol, self.program.objective.floor(start.x), self.settings.radius

@@ -20,10 +20,11 @@ _SIZES = (1.0, 0.1, 10.0, 0.01, 3.0, 100.0, 0.3, 1e-3, 30.0, 1e3)
 # Where matrices multiply each other, zero is often a saddle: no controller state is driven or seen.
 _NUDGE = 0.05
 # In decades: a structure's gains start this far from where they cross over, so that the loop is
-# likely to be stable, and its rates half as far; each parameter scatters by so much, or by so much around the user's start.
+# likely to be stable, and its rates half as far; each parameter scatters by so much, or by so much
+# around the user's start.
 _TIMID, _SCATTER, _NEAR = (-1.5, 0.0), 0.4, 0.15
-# In some of its starts, this share of the gains have the sign of positive feedback.
-_FLIPPED = 0.4
+# In every other start, this share of them take the other sign, or any place between their bounds.
+_FREE = 0.3
 
 
 class Starts:
@@ -59,9 +60,9 @@ class Starts:
         """A controller for one of the plant's frequencies, or one near the user's own."""
         space, shapes, rng = self.program.space, self.program.shapes[1:], self.generator(index)
         own = {v: value for v, value in self.given.items() if v in space.windows}
-        low, high = space.bounds
         if not index:
-            return space.clip(space.pack(own, default=np.where(high > 0, 1.0, -1.0) * shares))
+            usual = np.where(space.bounds[1] > 0, 1.0, -1.0) * shares
+            return space.clip(space.pack(own, default=usual))
         # Between two neighbouring frequencies, sizes follow a power law.
         share, row = np.modf(rng.uniform(0, len(shapes) - 1))
         below, above = shapes[int(row)], shapes[int(row) + 1]
@@ -69,7 +70,11 @@ class Starts:
         x *= 10 ** (
             rng.uniform(*_TIMID) / (1 + shares) + _SCATTER * rng.standard_normal(space.size)
         )
-        x[~shares & (rng.random(space.size) < _FLIPPED * (index % 4 == 3))] *= -1
+        low, high = space.bounds
+        is_free = rng.random(space.size) < _FREE * (index % 2)
+        x[is_free & (low < 0) & (high > 0)] *= -1
+        boxed = is_free & np.isfinite(high - low)
+        x[boxed] = rng.uniform(low[boxed], high[boxed])
         if index == 2 and len(own) == len(space.variables):
             x = space.pack(own) * 10 ** (_NEAR * rng.standard_normal(len(x)))
         return space.clip(x)

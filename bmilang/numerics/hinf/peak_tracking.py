@@ -51,7 +51,7 @@ def sweep_frequencies(modal: ModalLoops, band: tuple[float, float], extra: Array
 
 
 def refined_sweep(modal: ModalLoops, band: tuple[float, float], sweep: Vector) -> Vector:
-    """For one loop, its sweep with an even grid over all its poles, and the flanks of resonances."""
+    """For one loop, its sweep with an even grid over its poles, and the flanks of resonances."""
     poles = modal.loop.rates(modal.poles[0])
     if not len(poles):
         return sweep
