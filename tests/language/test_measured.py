@@ -141,6 +141,8 @@ def test_samples_that_cannot_tell_say_so(model, w, K, doubt):
     with warnings.catch_warnings(action="ignore"):
         G = bl.frd(model, w)
     assert doubt in bl.check(bl.mixed_sensitivity(G, 1), K).warning
+    with pytest.warns(bl.ModelWarning, match=doubt):
+        assert bl.hinf_norm(bl.feedback(1, G * K)).value > 0
 
 
 def test_an_integrator_that_was_not_stated_is_noticed():

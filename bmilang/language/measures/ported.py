@@ -5,6 +5,7 @@ They give their slopes in the entries of M's matrix [A B; C D], row by row, and 
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmilang.errors import ModelError
+from bmilang.errors import ModelError, ModelWarning
 from bmilang.language.diagrams.ports import Ported, guide_of, pulled_out
 from bmilang.language.diagrams.responses import Delay
 from bmilang.language.expressions import graph
@@ -163,8 +164,11 @@ class PortedMeasure(LoopMeasure):
     def value(self) -> float | None:
         point = graph.current_point(v for v in self.variables() if not v._is_uncertain)
         is_whole = point is not None and len(point) == len(self.variables())
-        if is_whole and (loop := self._ported.at(point or {})) and (why := self._undecided(loop)):
-            raise ModelError(why)
+        if is_whole and (loop := self._ported.at(point or {})):
+            if why := self._undecided(loop):
+                raise ModelError(why)
+            if doubt := self._confirmed(loop).warning:
+                warnings.warn(doubt, ModelWarning, stacklevel=2)
         return super().value
 
 
