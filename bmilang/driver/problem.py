@@ -190,9 +190,8 @@ class Problem:
         ----------
         method : str
             ``auto``, ``descent``, ``interior``, ``convex``, ``linesearch``, ``bundle``, ``sqp``,
-            ``bfgs``,
-            ``mds``, ``kkt``, or ``global``, which proves its answer by branch and bound. Only
-            ``auto`` and ``global`` eliminate Lyapunov matrices.
+            ``bfgs``, ``mds``, ``kkt``, or ``global``, which proves its answer by branch and bound.
+            Only ``auto`` and ``global`` eliminate Lyapunov matrices.
         starts : int, optional
             The number of starts; the first is the variables' own values. By default the search
             decides.

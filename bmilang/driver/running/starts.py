@@ -71,7 +71,7 @@ class Starts:
             rng.uniform(*_TIMID) / (1 + shares) + _SCATTER * rng.standard_normal(space.size)
         )
         low, high = space.bounds
-        is_free = rng.random(space.size) < _FREE * (index % 2)
+        is_free = rng.random(space.size) < max(_FREE, 1 / space.size) * (index % 2)
         x[is_free & (low < 0) & (high > 0)] *= -1
         boxed = is_free & np.isfinite(high - low)
         x[boxed] = rng.uniform(low[boxed], high[boxed])

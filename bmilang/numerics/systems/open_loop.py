@@ -145,6 +145,9 @@ class OpenLoop:
 
     def with_split_poles(self) -> OpenLoop:
         """Repeated poles of a weight, which no gain moves, are parted once and for all."""
+        poles = self.poles[self.poles != self.discrete] - self.discrete
+        if (abs(poles[:, None] - poles) < _SPLIT**0.5 * abs(poles)).sum() == len(poles):
+            return self
         own = (self.A.diagonal() - self.discrete) * (np.arange(self.states) % 3 - 1)
         return replace(self, A=self.A + np.diag(_SPLIT * own))
 

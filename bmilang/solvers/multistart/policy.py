@@ -80,6 +80,7 @@ class SearchPolicy:
     near_feasible: float = 1e-2
     # The relay ends once so many runs, and most, agree; or after so many windows, in which the best
     # has stood or in all.
+    # With a start of the user's it takes one more, since every other run is then a copy.
     relay_agreeing: int = 3
     relay_patience: float = 20.0
     relay_work: float = 80.0

@@ -68,7 +68,7 @@ class Relay:
             if x is not None:
                 self.runs.append(run := SqpRun(self.program, x, self.settings.tol))
                 yield from self._advanced(run, self._can_win)
-            if self._is_over():
+            if self._is_over(POLICY.relay_agreeing + has_start):
                 break
             # Without a start of the user's, copies of the best wait until it has had rivals.
             is_early = not has_start and len(self.runs) < POLICY.relay_agreeing
@@ -77,7 +77,7 @@ class Relay:
                 or is_early
                 or self.leader.iterate.value == np.inf
             ):
-                x = self._best_timid(self._fresh())
+                x = self._best_timid(self._far(self._fresh()))
             else:
                 x = self._best_of(self._perturbed(POLICY.perturbation / (1 + failures)))
         if not self.settings.is_rough or self.leader.best.rank[0]:
@@ -126,7 +126,7 @@ class Relay:
         wanted = max(POLICY.rough_pace, -np.log1p(-min(behind, 0.99)) / POLICY.relay_horizon)
         return run.pace(self.window) > wanted
 
-    def _is_over(self) -> bool:
+    def _is_over(self, agreeing: int) -> bool:
         leader, bound = self.leader, self.settings.bound
         best = leader.records[-1]
         if self._is_at_goal(leader) or best <= bound + POLICY.same_optimum * abs(bound) < np.inf:
@@ -140,7 +140,7 @@ class Relay:
         spent = (
             np.cumsum([run.evaluations for run in self.runs]) / self.window / self.settings.effort
         )
-        is_settled = sum(agrees) >= POLICY.relay_agreeing and np.mean(agrees) > 0.5
+        is_settled = sum(agrees) >= agreeing and np.mean(agrees) > 0.5
         has_stood = spent[-1] - spent[agrees.index(True)] > POLICY.relay_patience
         return is_settled or has_stood or spent[-1] > POLICY.relay_work
 
@@ -172,6 +172,12 @@ class Relay:
     def _fresh(self) -> Array:
         self.drawn += self.batch
         return np.array([self.draw(k) for k in range(self.drawn - self.batch, self.drawn)])
+
+    def _far(self, X: Array) -> Array:
+        """The half that is furthest from the best point, whose own basin would win any batch."""
+        chart = self.leader.chart
+        distances = np.linalg.norm(chart.into(X) - chart.into(self.leader.iterate.x), axis=1)
+        return X[distances >= np.median(distances)]
 
     def _perturbed(self, distance: float) -> Array:
         """Far along what the loop hardly feels, and little across it."""
