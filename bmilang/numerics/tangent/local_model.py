@@ -49,7 +49,7 @@ def unpack(packed: Vector, cone: Cone) -> Array:
     """The Hermitian matrix with the given packed entries; or a stack of them."""
     i, j, factors = packing(cone)
     upper = np.zeros((*packed.shape[:-1], cone.size, cone.size), factors.dtype)
-    np.add.at(upper, (..., i, j), packed * factors.conj() / 2)
+    np.add.at(upper, (..., i, j), packed * factors.conj() / 2)  # type: ignore[arg-type]
     return upper + upper.conj().swapaxes(-1, -2)
 
 

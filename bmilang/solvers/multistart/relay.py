@@ -142,7 +142,7 @@ class Relay:
         )
         is_settled = sum(agrees) >= agreeing and np.mean(agrees) > 0.5
         has_stood = spent[-1] - spent[agrees.index(True)] > POLICY.relay_patience
-        return is_settled or has_stood or spent[-1] > POLICY.relay_work
+        return bool(is_settled or has_stood or spent[-1] > POLICY.relay_work)
 
     def _is_stable(self, x: Vector) -> bool:
         return all(criterion.value(x) < np.inf for criterion in self.program.criteria)
