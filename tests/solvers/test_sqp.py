@@ -69,3 +69,22 @@ def test_new_scenarios_can_change_the_best_basin():
     lag = 1 + (x**2 - 1) ** 2 - 0.05 * x + 0.1 * bump * (x + 1) ** 2
     result = bl.Problem(bl.Minimize(bl.hinf_norm(bl.StateSpace(-1.0, lag, 1.0)))).solve()
     assert result.value == pytest.approx(1.05, abs=0.005)
+
+
+def test_the_wood_berry_column_reaches_the_value_of_boyd_hast_and_astrom():
+    gains = np.array([[12.8, -18.9], [6.6, -19.4]])
+    rows = zip(gains, [[16.7, 21], [10.9, 14.2]], [[1, 3], [7, 3]], strict=True)
+    G = bl.bmat(
+        [
+            [bl.tf(gain, [lag, 1]) * bl.delay(wait) for gain, lag, wait in zip(*row, strict=True)]
+            for row in rows
+        ]
+    )
+    C, eye = bl.controllers.pid(2, 2, tau=0.3), np.eye(2)
+    limits = [
+        bl.hinf_norm(bl.feedback(eye, G * C)) <= 1.4,
+        bl.hinf_norm(bl.feedback(G * C, eye)) <= 1.4,
+        bl.hinf_norm(bl.feedback(C, G)) <= 0.738,
+    ]
+    cost = bl.sigma_max(bl.inv(gains @ C.parameters["KI"]))
+    assert 2.24 <= bl.Problem(bl.Minimize(cost), limits).solve(starts=1).value <= 2.26
