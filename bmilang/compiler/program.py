@@ -236,6 +236,10 @@ def _structured(space: Space, loops: Mapping[LoopMeasure, OpenLoop]) -> list[Loo
     is_matrix = len(variables_of(gains)) == 1 or all(m._form[0].idle.any() for m in tuned)
     if not 0 < space.size <= _MOST_PARAMETERS or (is_matrix and all(K.degree == 1 for K in gains)):
         return []
+    # A static gain stays a matrix behind a feedthrough, or beside a level that enters the loop.
+    is_static = not any(m._form[0].idle.any() for m in tuned)
+    if is_static and sum(v._count > 1 for v in variables_of(gains)) == 1:
+        return []
     tape = Tape(space)
     return [Loop(Operator(m._form[1], tape), loop, m.system.dt) for m, loop in tuned.items()]
 
