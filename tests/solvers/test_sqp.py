@@ -88,3 +88,13 @@ def test_the_wood_berry_column_reaches_the_value_of_boyd_hast_and_astrom():
     ]
     cost = bl.sigma_max(bl.inv(gains @ C.parameters["KI"]))
     assert 2.24 <= bl.Problem(bl.Minimize(cost), limits).solve(starts=1).value <= 2.26
+
+
+def test_a_run_that_the_edge_of_stability_blocks_gives_way():
+    """On an unstable plant the best PI has no integral gain, where one pole nears the axis."""
+    s, z = bl.tf("s"), 1j * np.geomspace(1e-3, 30, 20_000)
+    gains = np.linspace(1.3, 1.4, 201)[:, None]
+    truth = (1 / abs(1 + gains * np.exp(-z / 2) / (z - 1))).max(axis=1).min()
+    loop = bl.delay(0.5) / (s - 1) * (bl.Variable() + bl.Variable() / s)
+    result = bl.Problem(bl.Minimize(bl.hinf_norm(bl.feedback(1, loop)))).solve(starts=1)
+    assert result.value == pytest.approx(truth, rel=1e-3)

@@ -69,9 +69,10 @@ class Race(Task):
             run.restart(quick.x)
             yield from relay.finished(run)
         assert best is not None
-        # Where poles meet, it stalls short of the optimum.
+        # Where poles meet, or one nears the axis unseen, it stalls short of the optimum.
         has_stalled = not (run.has_converged or run.is_active)
-        is_done = not (has_stalled and any(loop.is_on_poles for loop in program.loops))
+        is_hard = run.is_blocked or any(loop.is_on_poles for loop in program.loops)
+        is_done = not (has_stalled and is_hard)
         return (yield from self._freed(best)), bool(is_done and not best.rank[0])
 
     def _raced(self, rng: np.random.Generator, first: Vector | None) -> Run:

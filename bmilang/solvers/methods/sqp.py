@@ -90,6 +90,7 @@ class SqpRun:
         self.records = [np.inf]
         self._recent: deque[_Point] = deque(maxlen=_REMEMBERED)
         self._failed: deque[_Point] = deque(maxlen=_MOST_FAILED)
+        self._exits: deque[bool] = deque(maxlen=_WINDOW)
         first = self._at(self.chart.into(self.program.space.clip(x)))
         self.is_active = first is not None
         if first is not None:
@@ -99,6 +100,11 @@ class SqpRun:
     @property
     def size(self) -> float:
         return abs(self.here.value) + self.floor
+
+    @property
+    def is_blocked(self) -> bool:
+        """Whether its last steps met the edge of stability, which the model does not see."""
+        return any(self._exits)
 
     def pace(self, window: int) -> float:
         """The gain of the last so many evaluations."""
@@ -121,6 +127,7 @@ class SqpRun:
             self._failed.clear()
             return False
         trial = self._at(here.y + d)
+        self._exits.append(trial is None)
         if trial is None:
             self._shrink(_AFTER_LEAVING * length)
             return False
