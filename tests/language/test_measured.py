@@ -15,7 +15,9 @@ W = np.geomspace(1e-3, 1e3, 500)
 
 
 def is_stable(G, K):
-    return instability(bl.feedback(G, K)).value < 0
+    """The count itself, even so near the edge that it comes with a warning."""
+    with warnings.catch_warnings(action="ignore", category=bl.ModelWarning):
+        return instability(bl.feedback(G, K)).value < 0
 
 
 def sensitivity(G, K):

@@ -149,7 +149,10 @@ class _Reader:
             return _Form(self.convert(node.data))
         form = self._linear_form(node, [self.forms[id(arg)] for arg in node._args])
         if form is None:
-            return self._leaf(node) if node._degree else _Form(self.convert(evaluate(node, {})))
+            if node._degree:
+                return self._leaf(node)
+            # A constant may hold variables that are multiplied by zero.
+            return _Form(self.convert(evaluate(node, generic_point(node.variables()))))
         form.terms = _merged(form.terms)
         height = sum(term.L.shape[1] for term in form.terms)
         width = sum(term.R.shape[0] for term in form.terms)
