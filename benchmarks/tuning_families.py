@@ -10,7 +10,7 @@ import families
 import numpy as np
 import tuning
 
-SEEDS = range(100, 120)
+SEEDS = range(120, 140)
 LIMIT = 60.0
 
 

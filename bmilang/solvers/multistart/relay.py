@@ -55,6 +55,9 @@ class Relay:
         self.batch = int(np.clip(affordable, POLICY.fewest_runs, POLICY.most_runs))
         self.window = POLICY.relay_window + program.space.size // 2
         self.runs: list[SqpRun] = []
+        # The points at which a leader's value was confirmed.
+        self.confirmed: list[Iterate] = []
+        self._objective = program.objective
 
     def search(self) -> Generator[Iterate, None, SqpRun | None]:
         """Return the winner, finished; or None if no start is stable."""
@@ -62,12 +65,15 @@ class Relay:
         x = self.first if has_start else (yield from self._stabilised())
         if x is None:
             return None
-        failures = 0
+        failures = false_leads = 0
         while failures < POLICY.attempts:
             failures = failures + 1 if x is None else 0
             if x is not None:
                 self.runs.append(run := SqpRun(self.program, x, self.settings.tol))
                 yield from self._advanced(run, self._can_win)
+                if self._leads_falsely(run):
+                    self.runs.pop()
+                    failures = false_leads = false_leads + 1
             if self._is_over(POLICY.relay_agreeing + has_start):
                 break
             # Without a start of the user's, copies of the best wait until it has had rivals.
@@ -114,6 +120,19 @@ class Relay:
         ):
             if run.step():
                 yield self._plain(run.iterate)
+
+    def _leads_falsely(self, run: SqpRun) -> bool:
+        """At extreme gains rounding can flatter a quick value, and such a run must not lead."""
+        if run is not self.leader or run.best.rank[0] or self.quota == 1:
+            return False
+        x = run.best.x
+        exact = self._objective.confirm(x)
+        self.confirmed.append(replace(run.best, value=exact))
+        least = exact - POLICY.same_optimum * (abs(exact) + self.floor) if exact < np.inf else exact
+        if len(self.runs) == 1 or self._plain(run.best).value >= least:
+            return False
+        # If it has only missed a peak, the sweep knows that now.
+        return self._objective.value(x) < least or exact > min(c.value for c in self.confirmed)
 
     def _plain(self, iterate: Iterate) -> Iterate:
         return replace(iterate, value=self.penalised.without_penalty(iterate.value, iterate.x))
