@@ -91,7 +91,7 @@ def general():
 
 def large():
     """The six large problems."""
-    runs = list(_runs(literature.LARGE, SEEDS[:2], time_limit=LIMIT))
+    runs = list(_runs(literature.LARGE, SEEDS[2:4], time_limit=LIMIT))
     hit = {f"{run.kind}/{k % 2}": run.verdict == "hit" for k, run in enumerate(runs)}
     measured = f"{tally(hit)}; the slowest in {max(run.seconds for run in runs):.0f} s"
     yield Figure("Six large problems, in two sets of units: hit", measured)

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bmilang as bl
+from bmilang.compiler import linearisation
 from bmilang.compiler.loosening.homotopy import Homotopy
 from bmilang.compiler.operators.sampled_terms import TermSampler
 from bmilang.compiler.operators.tape import Tape
@@ -17,6 +18,7 @@ from bmilang.compiler.rewrites.presolve.units import units_of_data
 from bmilang.compiler.space import Space
 from bmilang.driver.routes import inequalities, route
 from bmilang.solvers.iterate import Iterate
+from bmilang.solvers.smooth import forms
 
 GENERAL = {"eliminate": False, "starts": 1, "workers": 1}
 eye = np.eye
@@ -108,6 +110,15 @@ def test_the_regulator_in_any_spelling(decades, spelling):
     problem, truth = regulator(decades, spelling)
     result = problem.solve(**GENERAL)
     assert result.status == "locally_optimal" and result.value == pytest.approx(truth, rel=1e-5)
+
+
+def test_factored_steps_do_not_depend_on_units(monkeypatch):
+    monkeypatch.setattr(forms, "_FEW_VARIABLES", 0)
+    monkeypatch.setattr(forms, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(linearisation, "_SMALL_BLOCK", 0)
+    monkeypatch.setattr(inequalities, "_with_matrices", lambda model, plain, budget: plain)
+    problem, truth = regulator(3, "inequality")
+    assert problem.solve(max_iterations=100, **GENERAL).value == pytest.approx(truth, rel=1e-4)
 
 
 def test_a_named_product_is_seen_through():

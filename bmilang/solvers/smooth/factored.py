@@ -213,10 +213,9 @@ class FactoredModel(QuadraticModel):
             M[:, -1] = self._framed(column)
         springs, diagonal = KroneckerSum(frames.applied), stiffness / self._scale**2
         for slot in frames.slots:
-            identity = np.eye(slot.shape[0])
-            springs.add(
-                [Term(slot, diagonal[slot.window].max() ** 0.5 * identity, identity)], identity
-            )
+            # Each entry's stiffness is the geometric mean of those on the diagonal, as its unit is.
+            L = np.diag(slot.unpack(diagonal).diagonal() ** 0.25)
+            springs.add([Term(slot, L, L)], np.eye(len(L)))
             diagonal[slot.window] = 0.0
         for slot, A, B in self._squares:
             # The symmetric part of an off-diagonal block has half of its squared norm.
