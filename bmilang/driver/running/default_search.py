@@ -69,11 +69,9 @@ class Race(Task):
             run.restart(quick.x)
             yield from relay.finished(run)
         assert best is not None
-        # The winner may have flattered itself, or have ended just outside its constraints.
-        for rivals in (relay.confirmed, [other.best for other in relay.runs if other is not run]):
-            rival = min(rivals, key=lambda found: found.rank, default=best)
-            if rival.rank < best.rank:
-                best = min(best, confirm(program, rival), key=lambda found: found.rank)
+        for earlier in sorted(relay.confirmed, key=lambda found: found.value)[:1]:
+            if earlier.rank < best.rank:
+                best = min(best, confirm(program, earlier), key=lambda found: found.rank)
         # Where poles meet, or one nears the axis unseen, it stalls short of the optimum.
         has_stalled = not (run.has_converged or run.is_active)
         is_hard = run.is_blocked or any(loop.is_on_poles for loop in program.loops)

@@ -23,6 +23,8 @@ from bmilang.solvers.nonsmooth.stabilise import stabilise
 _TIMID = 0.03
 # Earlier draws may be copies of the user's start, which would win every batch.
 _FIRST_FRESH = 3
+# In tolerances: well beyond the rounding of a quick norm.
+_FURTHER_INSIDE = 10.0
 
 
 def suits_relay(program: Program) -> bool:
@@ -87,7 +89,12 @@ class Relay:
             else:
                 x = self._best_of(self._perturbed(POLICY.perturbation / (1 + failures)))
         if not self.settings.is_rough or self.leader.best.rank[0]:
-            yield from self.finished(self.leader)
+            yield from self.finished(run := self.leader)
+            if 0 < run.iterate.violation <= self.settings.tol and not run.is_active:
+                # It has ended just outside, and its last point inside may be far worse.
+                run.inset += _FURTHER_INSIDE * self.settings.tol
+                run.restart(run.iterate.x)
+                yield from self.finished(run)
         return self.leader
 
     @property
